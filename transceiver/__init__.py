@@ -1,0 +1,1 @@
+"""An OTFS software-defined-radio transceiver built on the discrete Zak transform."""

@@ -1,0 +1,1 @@
+"""The time-varying channel and radio impairments, emulated."""

@@ -1,0 +1,1 @@
+"""Reading the values and files that people type."""

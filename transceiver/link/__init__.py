@@ -1,0 +1,1 @@
+"""Threads and protocols that join the modem to a radio."""

@@ -1,0 +1,1 @@
+"""Sweeps, benchmarks, sounding and field campaigns."""

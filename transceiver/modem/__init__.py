@@ -1,0 +1,1 @@
+"""Bytes to samples and back. Does no I/O and starts no thread."""

@@ -1,0 +1,94 @@
+"""What the receiver reports: each frame that it finds, and its running totals."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Literal
+
+from transceiver.arrays import Samples
+
+SEQUENCE_MODULUS = 1 << 16
+STREAM_ID_MODULUS = 1 << 13
+
+Failure = Literal["header", "version", "payload", "truncated", "missed"]
+"""Why a frame was lost: its header or payload failed the CRC; it uses a later air format; the
+samples ended inside it; or it was never seen, and only a gap in the sequence numbers shows it."""
+
+
+class FrameKind(IntEnum):
+    """What the payload is for. The header has room for eight kinds."""
+
+    STREAM = 0
+    PATTERN = 1
+    DATAGRAM = 2
+    LINK = 3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FrameDetail:
+    """The signals behind one frame, for sounding and display.
+
+    `received[m]` is close to the sum over d of `h[m, d] * sent[m - d]`. The frame's carrier offset,
+    clock offset and DC are removed, and its mean power is scaled to about 1.
+    """
+
+    received: Samples
+    """[body_symbols] The matched filter's output over the cyclic prefix and the grid."""
+    sent: Samples
+    """[body_symbols] The transmitted symbols if the frame decoded; otherwise its pilot alone."""
+    response: Samples
+    """[doppler_bins, channel_taps] The estimate of h, once for every `delay_bins` symbols."""
+    cells: Samples
+    """[payload_cells] Equalised payload symbols, on the scale of a unit-power constellation."""
+    reference_tap: int
+    """The tap d at which the path that the receiver synchronised to lies."""
+    noise_power: float
+    """Noise in each element of `received`."""
+    evm_db: float | None
+    """Error of `cells` relative to the symbols sent, if the frame decoded."""
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Frame:
+    """One frame. Header fields are None only where the header itself was lost."""
+
+    payload: bytes
+    """Without padding; empty if the frame failed."""
+    failure: Failure | None
+    mcs: str | None
+    kind: int | None
+    stream_id: int | None
+    sequence: int | None
+    start_sample: int
+    """Where the frame begins, counted over all samples that the receiver was given."""
+    snr_db: float
+    """Es/N0 over this frame."""
+    sinr_db: float
+    """Signal to noise and interference after the linear equaliser: what decides which MCS works."""
+    power_dbfs: float
+    frequency_offset_hz: float
+    clock_offset_ppm: float
+    """Positive if the transmitter's sample clock runs faster than the receiver's."""
+    unchecked_payload: bytes = b""
+    """The decoder's best guess at a payload that failed its CRC, only for counting bit errors."""
+    detail: FrameDetail | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.failure is None
+
+
+@dataclass
+class ReceiverStats:
+    """Totals since the receiver was made or reset."""
+
+    samples: int = 0
+    frames_ok: int = 0
+    payload_bytes: int = 0
+    duplicates: int = 0
+    """Good frames withheld because they had been delivered already."""
+    failures: Counter[Failure] = field(default_factory=Counter)
+
+    @property
+    def frames_failed(self) -> int:
+        return sum(self.failures.values())

@@ -1,0 +1,41 @@
+"""Modulation and coding schemes."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from transceiver.errors import InputError
+
+
+@dataclass(frozen=True)
+class Mcs:
+    """A constellation and a code rate. `index` is the number that the frame header carries."""
+
+    index: int
+    name: str
+    bits_per_symbol: int
+    code_rate: Fraction
+
+    def __str__(self) -> str:
+        return self.name
+
+
+_MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+_PAIRS = [("qpsk", "1/3")] + [(name, rate) for name in _MODULATIONS for rate in ("1/2", "2/3", "3/4", "5/6")]
+
+# The order is part of the air format: add at the end only.
+MCS_TABLE = tuple(
+    Mcs(index, f"{modulation}-{rate}", _MODULATIONS[modulation], Fraction(rate))
+    for index, (modulation, rate) in enumerate(_PAIRS)
+)
+DEFAULT_MCS = "qpsk-1/2"
+_BY_NAME = {mcs.name: mcs for mcs in MCS_TABLE}
+
+
+def get_mcs(mcs: str | Mcs) -> Mcs:
+    """Look up a scheme by a name such as `16qam-3/4`, in any letter case."""
+    if isinstance(mcs, Mcs):
+        return mcs
+    found = _BY_NAME.get(str(mcs).strip().lower())
+    if found is None:
+        raise InputError(f"unknown MCS {mcs!r}; choose from {', '.join(_BY_NAME)}")
+    return found

@@ -1,0 +1,187 @@
+"""The waveform: everything that the two ends of a link must agree on, and the sizes that follow."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, get_args
+
+from transceiver.errors import InputError
+from transceiver.modem.mcs import Mcs, get_mcs
+
+Pilot = Literal["sequence", "point", "spread"]
+Modulation = Literal["otfs", "ofdm"]
+
+HEADER_CELLS = 224
+MIN_PAYLOAD_CELLS = 128
+MAX_CELLS = 131_072
+MAX_PAYLOAD_BYTES = 65_535
+PULSE_TAIL_TAPS = 3
+"""Taps kept on each side of the echoes for the pulse's own tails."""
+
+_MAX_GUARDED_DOPPLER_BINS = 256
+_MAX_GUARDED_DELAY_SPREAD = 120
+_MAX_OFDM_DELAY_BINS = 2048
+_LIMITS: dict[str, tuple[type, float, float]] = {
+    "delay_bins": (Integral, 1, 16_384),
+    "doppler_bins": (Integral, 1, 16_384),
+    "samples_per_symbol": (Integral, 2, 16),
+    "rolloff": (Real, 0.05, 1.0),
+    "delay_spread_symbols": (Integral, 0, 1024),
+    "spread_pilot_fraction": (Real, 0.01, 0.5),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Waveform:
+    """An L x K delay-Doppler grid with its pilot and pulse. docs/air-format.md defines each size."""
+
+    delay_bins: int = 128
+    doppler_bins: int = 32
+    samples_per_symbol: int = 2
+    rolloff: float = 0.25
+    delay_spread_symbols: int = 6
+    """The longest delay between the first path and the last that the pilot must measure."""
+    pilot: Pilot = "sequence"
+    spread_pilot_fraction: float = 0.15
+    """The share of the power that a spread pilot takes."""
+    modulation: Modulation = "otfs"
+
+    def __post_init__(self) -> None:
+        for name, (kind, low, high) in _LIMITS.items():
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:  # type: ignore[operator]
+                noun = "a whole number" if kind is Integral else "a number"
+                raise InputError(f"{name} must be {noun} from {low} to {high}, not {value!r}")
+            object.__setattr__(self, name, int(value) if kind is Integral else float(value))  # type: ignore[call-overload,arg-type]
+        for name, choices in (("pilot", get_args(Pilot)), ("modulation", get_args(Modulation))):
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        self._check_fit()
+
+    def _check_fit(self) -> None:
+        grid = f"a {self.delay_bins}x{self.doppler_bins} grid"
+        if self.cells > MAX_CELLS:
+            raise InputError(f"{grid} has {self.cells} cells; the limit is {MAX_CELLS}")
+        if self.guarded and (
+            self.doppler_bins > _MAX_GUARDED_DOPPLER_BINS
+            or self.delay_spread_symbols > _MAX_GUARDED_DELAY_SPREAD
+        ):
+            raise InputError(
+                f"a {self.pilot} pilot allows at most {_MAX_GUARDED_DOPPLER_BINS} doppler_bins and "
+                f'{_MAX_GUARDED_DELAY_SPREAD} delay_spread_symbols; use pilot = "spread" for more'
+            )
+        if self.payload_cells < MIN_PAYLOAD_CELLS:
+            raise InputError(
+                f"{grid} leaves no room for data beside {self.pilot_rows} pilot rows and {HEADER_CELLS} "
+                'header cells; enlarge it, lower delay_spread_symbols or use pilot = "spread"'
+            )
+        if not self.guarded and 4 * self.channel_taps > self.cells:
+            raise InputError(f"{grid} allows at most {self.cells // 4 - 7} delay_spread_symbols")
+        if self.modulation == "ofdm" and (not self.guarded or self.delay_bins > _MAX_OFDM_DELAY_BINS):
+            raise InputError(
+                f"ofdm needs a sequence or point pilot and at most {_MAX_OFDM_DELAY_BINS} delay_bins"
+            )
+
+    @property
+    def cells(self) -> int:
+        return self.delay_bins * self.doppler_bins
+
+    @property
+    def guarded(self) -> bool:
+        """Whether the pilot has delay rows of its own."""
+        return self.pilot != "spread"
+
+    @property
+    def channel_taps(self) -> int:
+        """Length of the symbol-spaced impulse response that the receiver measures."""
+        return self.delay_spread_symbols + 2 * PULSE_TAIL_TAPS + 1
+
+    @property
+    def pilot_rows(self) -> int:
+        return 2 * self.channel_taps - 1 if self.guarded else 0
+
+    @property
+    def data_rows(self) -> int:
+        return self.delay_bins - self.pilot_rows
+
+    @property
+    def payload_cells(self) -> int:
+        return self.data_rows * self.doppler_bins - HEADER_CELLS
+
+    @property
+    def prefix_symbols(self) -> int:
+        """Length of the cyclic prefix. With a guarded pilot it is one more copy of the pilot rows."""
+        return self.pilot_rows if self.guarded else self.channel_taps - 1
+
+    @property
+    def chirp_symbols(self) -> int:
+        """Length of each of the preamble's two chirps. Long echoes split the peak, so need more gain."""
+        return 96 if self.delay_spread_symbols <= 16 else 256
+
+    @property
+    def preamble_symbols(self) -> int:
+        return 2 * self.chirp_symbols
+
+    @property
+    def body_symbols(self) -> int:
+        """The cyclic prefix and the grid."""
+        return self.prefix_symbols + self.cells
+
+    @property
+    def pulse_span_symbols(self) -> int:
+        """How far the pulse reaches on each side of its peak."""
+        return min(max(math.ceil(2 / self.rolloff), 4), 32)
+
+    @property
+    def frame_symbols(self) -> int:
+        """Symbol periods that a frame lasts, with all overhead and the pulse's ramps."""
+        return self.preamble_symbols + self.body_symbols + 2 * self.pulse_span_symbols
+
+    @property
+    def frame_samples(self) -> int:
+        return self.frame_symbols * self.samples_per_symbol
+
+    @property
+    def guard_samples(self) -> int:
+        """Samples after a frame's end that are enough for the receiver to deliver it without a flush."""
+        return (3 * self.channel_taps + self.chirp_symbols + self.cells // 2000) * self.samples_per_symbol
+
+    def information_bytes(self, mcs: str | Mcs) -> int:
+        """Bytes that the channel code protects in one frame: payload, padding and CRC."""
+        scheme = get_mcs(mcs)
+        return int(self.payload_cells * scheme.bits_per_symbol * scheme.code_rate) // 8
+
+    def payload_bytes(self, mcs: str | Mcs) -> int:
+        """The most that one frame carries."""
+        return min(self.information_bytes(mcs) - 4, MAX_PAYLOAD_BYTES)
+
+    def payload_rate_bps(self, mcs: str | Mcs, sample_rate_hz: float) -> float:
+        """Payload bits a second with frames back to back."""
+        return 8 * self.payload_bytes(mcs) * sample_rate_hz / self.frame_samples
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A named waveform, what it is for, and the sample rate that this purpose assumes."""
+
+    waveform: Waveform
+    purpose: str
+    sample_rate_hz: float
+
+
+PRESETS = {
+    "default": Preset(Waveform(), "vehicular channels such as EVA", 4e6),
+    "ofdm": Preset(Waveform(modulation="ofdm"), "the OFDM baseline, with the default's overhead", 4e6),
+    "paper": Preset(
+        Waveform(pilot="spread", delay_spread_symbols=320), "TDL-E with 300 ns RMS delay spread", 100e6
+    ),
+    "long-echo": Preset(
+        Waveform(delay_bins=1024, doppler_bins=16, delay_spread_symbols=52), "ETU at 10 Msym/s", 20e6
+    ),
+    "low-latency": Preset(
+        Waveform(delay_bins=128, doppler_bins=8, delay_spread_symbols=4), "short frames", 2e6
+    ),
+    "high-efficiency": Preset(
+        Waveform(delay_bins=512, doppler_bins=32, rolloff=0.15), "slow channels, least overhead", 4e6
+    ),
+}

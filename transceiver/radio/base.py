@@ -1,0 +1,89 @@
+"""The interface that every radio back end implements."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+from transceiver.arrays import Samples
+
+DEFAULT_SAMPLE_RATE_HZ = 2e6
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioSettings:
+    """What is asked of a radio, or what it reports back. `None` leaves the choice to the back end."""
+
+    sample_rate_hz: float | None = None
+    """A recording's own rate if it states one, otherwise `DEFAULT_SAMPLE_RATE_HZ`."""
+    rx_frequency_hz: float | None = None
+    tx_frequency_hz: float | None = None
+    rx_gain_db: float | None = None
+    tx_gain_db: float | None = None
+    """Decibels above the device's lowest output, on every device. The default is 0."""
+    bandwidth_hz: float | None = None
+    rx_antenna: str | None = None
+    tx_antenna: str | None = None
+    channel: int = 0
+    lo_offset_hz: float = 0.0
+    correction_ppm: float = 0.0
+    clock_source: str | None = None
+    time_source: str | None = None
+    start_time_s: float | None = None
+    """Device time at which streaming starts, on devices with timestamps."""
+    realtime: bool = False
+    """Pace a simulated radio by the clock and lose samples as hardware would."""
+    overwrite: bool = False
+    """Allow a file radio to replace an existing file."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive received samples."""
+
+    samples: Samples
+    gap: bool = False
+    """Samples were lost just before this block."""
+    lost_samples: int | None = None
+    """How many, where the radio can tell."""
+    time_s: float | None = None
+    """Device time of the first sample, where the radio has timestamps."""
+
+
+class Radio(ABC):
+    """A source and a sink of samples. One thread may read while another writes.
+
+    Every method raises `RadioError` if the device fails or goes away.
+    """
+
+    settings: RadioSettings
+    """The settings in force, as read back. `sample_rate_hz` is always set."""
+    realtime: bool
+    """True if samples flow by a clock, so that a slow reader loses them; False if the radio waits."""
+    underruns: int = 0
+    """How often the transmitter is known to have run dry inside a burst."""
+
+    @abstractmethod
+    def read(self, timeout_s: float = 0.1) -> Block | None:
+        """Return the next block, or None if none came in time. Raise `EOFError` at the stream's end."""
+
+    @abstractmethod
+    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        """Send samples and return how many were taken: fewer than all, or 0, if time ran out."""
+
+    @abstractmethod
+    def end_burst(self) -> None:
+        """Send whatever is held back. Silence follows until the next `write`."""
+
+    @abstractmethod
+    def tune(self, settings: RadioSettings) -> None:
+        """Change frequencies and gains while streaming, and discard samples received before."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Silence the transmitter and release the device. Safe to call twice."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""The mathematics of the discrete Zak transform."""
