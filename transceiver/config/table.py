@@ -1,0 +1,118 @@
+"""Tables as spreadsheets save them: any separator, a decimal comma, a title, empty rows."""
+
+import csv
+import os
+import re
+from collections.abc import Iterator
+
+from transceiver.config.model import Model, Section, plain_key, unknown, validate
+from transceiver.config.quantity import parse_quantity, shorten
+from transceiver.config.text import MAX_CONFIG_BYTES, read_text
+from transceiver.errors import InputError
+
+_SEPARATORS = ",;\t| "
+_HEADER_SEARCH_LINES = 50
+_COLUMN_UNITS = {"s": "s", "hz": "Hz"}
+_DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?[\d.]*,\d+(?:[eE][+-]?\d+)?")
+_THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+
+_Column = tuple[str, str]
+"""A field's name, and the unit that the heading gives to its cells."""
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    row: type[Model],
+    *,
+    max_rows: int = 100_000,
+    limit_bytes: int = MAX_CONFIG_BYTES,
+) -> list[Model]:
+    """Return one `row` for each line below the heading. An empty cell takes the field's default.
+
+    A heading may scale its field: `delay_ns` and `Delay (us)` both fill `delay_s`. Other columns
+    are refused, unless `row` is configured with `extra="ignore"`.
+    """
+    text = read_text(path, limit_bytes=limit_bytes)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _has_content(line)]
+    start, separator = _find_heading(lines, row, str(path))
+    if len(lines) - start - 1 > max_rows:
+        raise InputError(f"{path} has {len(lines) - start - 1} rows; the limit is {max_rows}")
+    columns = _read_heading(_split(lines[start][1], separator), row, f"{path}, line {lines[start][0]}")
+    body = [(f"{path}, line {number}", _split(line, separator)) for number, line in lines[start + 1 :]]
+    decimal_comma = any(_DECIMAL_COMMA.fullmatch(cell) for _, cells in body for cell in cells)
+    return [validate(dict(_fill(columns, cells, decimal_comma, place)), row, place) for place, cells in body]
+
+
+def _has_content(line: str) -> bool:
+    return line.lstrip(_SEPARATORS + '"\u00a0')[:1] not in ("", "#")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return line.split()
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:  # a cell beyond the module's size limit, which no field will accept either
+        return [line]
+
+
+def _find_heading(lines: list[tuple[int, str]], row: type[Section], name: str) -> tuple[int, str]:
+    """Return the line and the separator that together name the most fields."""
+    best, most = (0, ""), 0
+    for index, (_, line) in enumerate(lines[:_HEADER_SEARCH_LINES]):
+        for separator in _SEPARATORS:
+            count = sum(_column(cell, row) is not None for cell in _split(line, separator)[:200])
+            if count > most:
+                best, most = (index, separator), count
+    if not most:
+        raise InputError(f"{name} has no heading row; name its columns from {', '.join(row.model_fields)}")
+    return best
+
+
+def _column(heading: str, row: type[Section]) -> _Column | None:
+    key = plain_key(heading)
+    if key in row.model_fields:
+        return key, ""
+    stem, _, written_unit = key.rpartition("_")
+    for ending, unit in _COLUMN_UNITS.items():
+        if f"{stem}_{ending}" in row.model_fields and written_unit.isalpha():
+            try:
+                parse_quantity(f"1 {written_unit}", unit)
+            except InputError:
+                continue
+            return f"{stem}_{ending}", written_unit
+    return None
+
+
+def _read_heading(headings: list[str], row: type[Section], place: str) -> list[_Column | None]:
+    columns: list[_Column | None] = []
+    seen: set[str] = set()
+    for heading in headings:
+        column = _column(heading, row)
+        if column is None and heading and row.model_config["extra"] == "forbid":
+            raise InputError(f"{place}: {unknown('column', heading, row.model_fields)}")
+        if column and column[0] in seen:
+            raise InputError(f"{place}: {column[0]} is given twice")
+        seen.update(column[:1] if column else ())
+        columns.append(column)
+    return columns
+
+
+def _fill(
+    columns: list[_Column | None], cells: list[str], decimal_comma: bool, place: str
+) -> Iterator[tuple[str, str]]:
+    """Pair each cell that has a value with its field."""
+    if any(cells[len(columns) :]):
+        raise InputError(
+            f"{place}: {len(cells)} cells under {len(columns)} headings; "
+            "with decimal commas, separate the columns by semicolons"
+        )
+    for column, cell in zip(columns, cells, strict=False):
+        if column is None or not cell:
+            continue
+        name, unit = column
+        if decimal_comma and (found := _THREE_DECIMALS.fullmatch(cell)):
+            if found[1] == ".":
+                raise InputError(f"{place}: {name}: {shorten(cell)} is ambiguous beside decimal commas")
+            cell = cell.replace(",", ".")
+        yield name, f"{cell} {unit}" if unit and cell[-1] in "0123456789." else cell
