@@ -18,8 +18,13 @@ _MARKS = (
 _log = logging.getLogger(__name__)
 
 
-def read_text(path: str | os.PathLike[str], *, limit_bytes: int = MAX_CONFIG_BYTES) -> str:
-    """Return the file's text with `\\n` line endings. Never reads more than `limit_bytes` + 1."""
+def read_text(
+    path: str | os.PathLike[str], *, limit_bytes: int = MAX_CONFIG_BYTES, line_noise: bool = False
+) -> str:
+    """Return the file's text with `\\n` line endings. Never reads more than `limit_bytes` + 1.
+
+    With `line_noise`, bytes that are not text are dropped instead of refused, as a serial log needs.
+    """
     try:
         with open(path, "rb") as file:
             data = file.read(limit_bytes + 1)
@@ -31,7 +36,9 @@ def read_text(path: str | os.PathLike[str], *, limit_bytes: int = MAX_CONFIG_BYT
         text = _decode(data, str(path))
     except UnicodeDecodeError:
         text = "\0"
-    if "\0" in text:
+    if "\0" in text and line_noise:
+        text = data.decode("ascii", "ignore").replace("\0", "")
+    elif "\0" in text:
         raise InputError(f"{path} is not a text file; save it as UTF-8")
     # Joined files keep their marks in the middle, and DOS tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

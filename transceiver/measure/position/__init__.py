@@ -1,0 +1,1 @@
+"""Where the station was: live from gpsd, or from an NMEA or GPX track."""
