@@ -20,7 +20,7 @@ PULSE_TAIL_TAPS = 3
 
 _MAX_GUARDED_DOPPLER_BINS = 256
 _MAX_GUARDED_DELAY_SPREAD = 120
-_MAX_OFDM_DELAY_BINS = 2048
+_MAX_GUARDED_DELAY_BINS = 2048
 _LIMITS: dict[str, tuple[type, float, float]] = {
     "delay_bins": (Integral, 1, 16_384),
     "doppler_bins": (Integral, 1, 16_384),
@@ -63,11 +63,13 @@ class Waveform:
         if self.cells > MAX_CELLS:
             raise InputError(f"{grid} has {self.cells} cells; the limit is {MAX_CELLS}")
         if self.guarded and (
-            self.doppler_bins > _MAX_GUARDED_DOPPLER_BINS
+            self.delay_bins > _MAX_GUARDED_DELAY_BINS
+            or self.doppler_bins > _MAX_GUARDED_DOPPLER_BINS
             or self.delay_spread_symbols > _MAX_GUARDED_DELAY_SPREAD
         ):
             raise InputError(
-                f"a {self.pilot} pilot allows at most {_MAX_GUARDED_DOPPLER_BINS} doppler_bins and "
+                f"a {self.pilot} pilot allows at most {_MAX_GUARDED_DELAY_BINS} delay_bins, "
+                f"{_MAX_GUARDED_DOPPLER_BINS} doppler_bins and "
                 f'{_MAX_GUARDED_DELAY_SPREAD} delay_spread_symbols; use pilot = "spread" for more'
             )
         if self.payload_cells < MIN_PAYLOAD_CELLS:
@@ -77,10 +79,8 @@ class Waveform:
             )
         if not self.guarded and 4 * self.channel_taps > self.cells:
             raise InputError(f"{grid} allows at most {self.cells // 4 - 7} delay_spread_symbols")
-        if self.modulation == "ofdm" and (not self.guarded or self.delay_bins > _MAX_OFDM_DELAY_BINS):
-            raise InputError(
-                f"ofdm needs a sequence or point pilot and at most {_MAX_OFDM_DELAY_BINS} delay_bins"
-            )
+        if self.modulation == "ofdm" and not self.guarded:
+            raise InputError("ofdm needs a sequence or point pilot")
 
     @property
     def cells(self) -> int:
@@ -115,8 +115,11 @@ class Waveform:
 
     @property
     def chirp_symbols(self) -> int:
-        """Length of each of the preamble's two chirps. Long echoes split the peak, so need more gain."""
-        return 96 if self.delay_spread_symbols <= 16 else 256
+        """Length of each of the preamble's two chirps.
+
+        Long echoes split the correlation peak, and pilots far apart need a finer first frequency estimate.
+        """
+        return 96 if self.delay_spread_symbols <= 16 and self.delay_bins <= 256 else 256
 
     @property
     def preamble_symbols(self) -> int:
@@ -144,7 +147,18 @@ class Waveform:
     @property
     def guard_samples(self) -> int:
         """Samples after a frame's end that are enough for the receiver to deliver it without a flush."""
-        return (3 * self.channel_taps + self.chirp_symbols + self.cells // 2000) * self.samples_per_symbol
+        search_shortfall = max(16 * self.chirp_symbols - self.frame_symbols, 0)
+        return (self.margin_symbols + self.chirp_symbols + search_shortfall) * self.samples_per_symbol
+
+    @property
+    def margin_symbols(self) -> int:
+        """How far outside a frame the receiver may read, given echoes, clock error and its filters."""
+        return 2 * self.channel_taps + self.cells // 2000 + 40
+
+    @property
+    def rms_amplitude(self) -> float:
+        """Level of the transmitted samples: 12 dB under full scale, or less to fit a point pilot's peak."""
+        return min(0.25, 0.8 / math.sqrt(self.pilot_rows)) if self.pilot == "point" else 0.25
 
     def information_bytes(self, mcs: str | Mcs) -> int:
         """Bytes that the channel code protects in one frame: payload, padding and CRC."""

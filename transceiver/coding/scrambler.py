@@ -1,0 +1,42 @@
+"""The pseudo-random sequence that whitens data and makes the spread pilot."""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from transceiver.arrays import Bits
+
+_ORDER, _TAP = 23, 18
+_WARM_UP_BITS = 4096
+_TABLE_BYTES = 1 << 18
+
+
+@functools.cache
+def _table() -> NDArray[np.uint8]:
+    """c[n] = c[n - 18] xor c[n - 23] from 23 ones, past its orderly start, as bytes, top bit first."""
+    bits = np.ones(_WARM_UP_BITS + 8 * _TABLE_BYTES, np.uint8)
+    known, scale = _ORDER, 1
+    while known < bits.size:
+        # Squaring the polynomial doubles both lags, and so the bits that one step can produce.
+        scale *= 2 if known >= 2 * scale * _ORDER else 1
+        count = min(_TAP * scale, bits.size - known)
+        near, far = known - _TAP * scale, known - _ORDER * scale
+        bits[known : known + count] = bits[near : near + count] ^ bits[far : far + count]
+        known += count
+    return np.packbits(bits[_WARM_UP_BITS:])
+
+
+def random_bits(count: int) -> Bits:
+    """The first `count` bits of the sequence."""
+    return np.unpackbits(_table()[: -(-count // 8)], count=count)
+
+
+def scramble(data: bytes, offset: int = 0) -> Bits:
+    """XOR `data` with the sequence from byte `offset` on, and return its bits, top bit first."""
+    return np.unpackbits(np.frombuffer(data, np.uint8) ^ _table()[offset : offset + len(data)])
+
+
+def descramble(bits: Bits, offset: int = 0) -> bytes:
+    """The inverse of `scramble`."""
+    return (np.packbits(bits) ^ _table()[offset : offset + bits.size // 8]).tobytes()

@@ -1,0 +1,114 @@
+"""The square-root raised-cosine pulse: shaping, and the matched filter at any fractional timing."""
+
+import functools
+import math
+
+import numpy as np
+
+from transceiver.arrays import Floats, Reals, Samples
+from transceiver.jit import kernel
+from transceiver.simd import LANES, load, splat, store
+
+TIMING_PHASES = 128
+"""Steps into which the matched filter divides one sample."""
+
+FILTER_RUN = 16
+"""Symbols that the kernels compute together: four vectors of I and Q."""
+
+
+def srrc(time_symbols: Reals, rolloff: float) -> Reals:
+    """The unit-energy square-root raised-cosine pulse at times given in symbol periods."""
+    t = np.asarray(time_symbols, np.float64)
+    # The flat part of the spectrum and its two skirts, each a sinc, so that no point is singular.
+    skirts = sum(np.cos(np.pi * (t + side / 4)) * np.sinc(rolloff * t + side / 4) for side in (1, -1))
+    return (1 - rolloff) * np.sinc((1 - rolloff) * t) + rolloff * skirts
+
+
+def srrc_taps(rolloff: float, samples_per_symbol: int, span_symbols: int) -> Reals:
+    """The [2 * span * samples_per_symbol + 1] samples of the pulse, scaled so that their squares sum to 1."""
+    reach = span_symbols * samples_per_symbol
+    taps = srrc(np.arange(-reach, reach + 1) / samples_per_symbol, rolloff)
+    return taps / np.linalg.norm(taps)
+
+
+@functools.lru_cache(maxsize=16)
+def matched_filter_bank(rolloff: float, samples_per_symbol: int, span_symbols: int) -> Floats:
+    """[TIMING_PHASES, taps]: row p is the pulse with its peak p / TIMING_PHASES past the middle sample."""
+    reach = span_symbols * samples_per_symbol
+    lag = np.arange(-reach, reach + 1) - np.arange(TIMING_PHASES)[:, None] / TIMING_PHASES
+    bank = srrc(lag / samples_per_symbol, rolloff)
+    return (bank / np.linalg.norm(bank[0])).astype(np.float32)
+
+
+@kernel
+def shape(symbols: Samples, taps: Floats, samples_per_symbol: int) -> Samples:
+    """Send each of [n] symbols as a copy of `taps`; return [n * samples_per_symbol + taps - 1] samples."""
+    history = (taps.size - 1) // samples_per_symbol
+    count = symbols.size + history
+    padded = np.zeros(count + history + FILTER_RUN, np.complex64)
+    middle = padded[history:]
+    for i in range(symbols.size):
+        middle[i] = symbols[i]
+    source = padded.view(np.float32)
+    run = np.empty(FILTER_RUN, np.complex64)
+    sums = run.view(np.float32)
+    samples = np.empty((count + FILTER_RUN) * samples_per_symbol, np.complex64)
+    for first in range(0, count, FILTER_RUN):
+        for phase in range(samples_per_symbol):
+            a = b = c = d = splat(0.0)
+            at = 2 * (first + history)
+            for j in range(phase, taps.size, samples_per_symbol):
+                tap = taps[np.uint64(j)]
+                a += load(source, at) * tap
+                b += load(source, at + LANES) * tap
+                c += load(source, at + 2 * LANES) * tap
+                d += load(source, at + 3 * LANES) * tap
+                at -= 2
+            for part, value in enumerate((a, b, c, d)):
+                store(sums, part * LANES, value)
+            for i in range(FILTER_RUN):
+                samples[np.uint64((first + i) * samples_per_symbol + phase)] = run[i]
+    return samples[: count * samples_per_symbol]
+
+
+@kernel
+def split_phases(samples: Samples, samples_per_symbol: int) -> Samples:
+    """Deal [n] samples into the [samples_per_symbol, n / samples_per_symbol] rows that `match` reads."""
+    count = samples.size // samples_per_symbol
+    phases = np.empty((samples_per_symbol, count), np.complex64)
+    for phase in range(samples_per_symbol):
+        source, target = samples[phase:].view(np.uint64), phases[phase].view(np.uint64)
+        for i in range(count):
+            target[i] = source[np.uint64(i * samples_per_symbol)]
+    return phases
+
+
+@kernel
+def match(phases: Samples, bank: Floats, first_peak: float, step: float, symbols: Samples) -> None:
+    """Fill `symbols[m]` with the matched filter's output for a pulse that peaks at `first_peak + m * step`.
+
+    Times are in samples. `step` is within a few hundred ppm of the samples per symbol, so a run of
+    `FILTER_RUN` symbols shares one row of `bank`; `symbols` holds whole runs. A run that would
+    reach outside the samples gives zeros.
+    """
+    samples_per_symbol, length = phases.shape
+    taps = bank.shape[1]
+    source, target = phases.view(np.float32), symbols.view(np.float32)
+    for first in range(0, symbols.size, FILTER_RUN):
+        peak = first_peak + first * step + (step - samples_per_symbol) * (FILTER_RUN - 1) / 2
+        ticks = math.floor(peak * TIMING_PHASES + 0.5)
+        start, pulse = ticks // TIMING_PHASES - taps // 2, bank[ticks % TIMING_PHASES]
+        a = b = c = d = splat(0.0)
+        if start >= 0 and start + taps + FILTER_RUN * samples_per_symbol <= phases.size:
+            index, phase = divmod(start, samples_per_symbol)
+            for j in range(taps):
+                at = 2 * (phase * length + index)
+                a += load(source, at) * pulse[j]
+                b += load(source, at + LANES) * pulse[j]
+                c += load(source, at + 2 * LANES) * pulse[j]
+                d += load(source, at + 3 * LANES) * pulse[j]
+                phase += 1
+                if phase == samples_per_symbol:
+                    index, phase = index + 1, 0
+        for part, value in enumerate((a, b, c, d)):
+            store(target, 2 * first + part * LANES, value)

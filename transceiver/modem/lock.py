@@ -1,0 +1,176 @@
+"""Locking to one frame: from a rough time and offset to its symbols, sampled on the strongest path."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.arrays import Floats, Samples
+from transceiver.dsp.front_end import mix, moments
+from transceiver.dsp.pulse import match, split_phases
+from transceiver.jit import kernel
+from transceiver.modem.search import CERTAIN_PREAMBLE
+from transceiver.modem.timing import (
+    FINE,
+    Geometry,
+    climb,
+    delay_drift,
+    pilot_rotation,
+    pilot_snapshots,
+    place_window,
+    power_profile,
+    preamble_profile,
+    strongest,
+    whole_runs,
+)
+from transceiver.modem.waveform import PULSE_TAIL_TAPS
+
+UNKNOWN_CLOCK_VARIANCE = 80e-6**2
+MAX_CLOCK_ERROR = 400e-6
+_CLOCK_WANDER_VARIANCE = 0.1e-6**2
+_LIKELY_PREAMBLE = 14.0
+_DC_MEMORY_FRAMES = 64
+
+
+class Track(NamedTuple):
+    """What one frame tells the receiver about the next."""
+
+    peak_sample: float
+    """When the strongest path's first preamble symbol peaks."""
+    offset_cycles: float
+    """Carrier offset, in cycles a symbol."""
+    clock_error: float
+    clock_variance: float
+    dc: complex
+    dc_frames: int
+    reference_tap: int
+    """Where the strongest path lies in the receiver's window."""
+    frames: int
+    """How many frames in a row this track has followed."""
+
+
+@kernel
+def _level(samples: Samples, track: Track, g: Geometry) -> tuple[complex, int, float]:
+    """DC, the number of frames that it is averaged over, and the frame's power without it."""
+    sps = g.samples_per_symbol
+    start = int(track.peak_sample)
+    body = start + 2 * g.chirp_symbols * sps
+    end = body + g.body_symbols * sps
+    # Pilots are the same in every frame, so their mean would never average out.
+    summed, count = 0j, 0
+    skipped = g.pilot_rows + min(g.taps, g.delay_bins - g.pilot_rows) // 2
+    for block in range(g.doppler_bins if g.pilot_rows else 1):
+        first = body + (block * g.delay_bins + skipped) * sps
+        piece = samples[first : body + (block + 1) * g.delay_bins * sps if g.pilot_rows else end]
+        summed += moments(piece, track.dc)[0]
+        count += piece.size
+    change = summed / count
+    energy = moments(samples[start:end], track.dc + change)[1] / (end - start)
+    steady = abs(change) ** 2 < 9 * energy * sps / count
+    frames = min(track.dc_frames + 1, _DC_MEMORY_FRAMES) if steady else 1
+    return track.dc + change / frames, frames, energy
+
+
+@kernel
+def _update_clock(track: Track, measured: float, variance: float) -> tuple[float, float]:
+    """A Kalman step. A measurement far from the estimate means another transmitter, so it starts afresh."""
+    prior, spread = track.clock_error, track.clock_variance + _CLOCK_WANDER_VARIANCE
+    if (measured - prior) ** 2 > 25 * (spread + variance):
+        prior, spread = 0.0, UNKNOWN_CLOCK_VARIANCE
+    gain = spread / (spread + variance)
+    clock = prior + gain * (measured - prior)
+    return min(max(clock, -MAX_CLOCK_ERROR), MAX_CLOCK_ERROR), (1 - gain) * spread
+
+
+@kernel
+def lock(
+    samples: Samples,
+    track: Track,
+    g: Geometry,
+    bank: Floats,
+    preamble: Samples,
+    deconvolver: Floats,
+    signs: Floats,
+) -> tuple[Samples, Track, float, bool, bool]:
+    """Synchronise to the frame that `track` expects in `samples`.
+
+    Return its [body_symbols] at unit power, the refined track, the power of the samples, whether
+    the preamble was there with the expected offset, and whether the pilots were there.
+    """
+    sps = g.samples_per_symbol
+    dc, dc_frames, level = _level(samples, track, g)
+    gain = 1 / math.sqrt(level * sps + 1e-60)
+    phases = split_phases(mix(samples, dc, gain, -2 * np.pi * track.offset_cycles / sps), sps)
+    clock, clock_variance = track.clock_error, track.clock_variance
+    step = sps / (1 + clock)
+
+    reach = g.taps - 2
+    linear, coherence = preamble_profile(phases, bank, preamble, track.peak_sample, step, reach)
+    place = climb(linear, strongest(linear))
+    strength = linear[strongest(linear)]
+    residual = cmath.phase(coherence) / (2 * np.pi * g.chirp_symbols)
+    # Pilots cannot tell offsets 1 / L apart, so only the preamble can show a jump of that size.
+    on_frequency = coherence.real > 0.5 and (g.pilot_rows == 0 or abs(residual) < 0.6 / g.delay_bins)
+    shift = place / FINE - reach if strength > _LIKELY_PREAMBLE else 0.0
+    cyclic = linear[:0]
+    tap = place_window(
+        linear, round(FINE * (shift + reach)), cyclic, 0, round(track.reference_tap + shift), g
+    )
+    peak_sample = track.peak_sample + shift * step
+    steady, pilots_seen = False, False
+
+    # The pilots are read through the window and clock that they are to correct, so a large
+    # correction is followed by a second look.
+    for _ in range(3 if g.pilot_rows else 0):
+        snapshots = pilot_snapshots(
+            phases, bank, deconvolver, signs, peak_sample + (preamble.size - tap) * step, step, g
+        )
+        drift, variance = delay_drift(snapshots, g)
+        clock, clock_variance = _update_clock(track, sps / step - 1 - drift, variance)
+        slip = (step - sps / (1 + clock)) * (preamble.size + g.body_symbols / 2)
+        step = sps / (1 + clock)
+
+        cyclic = power_profile(snapshots, 0, signs.size, FINE * g.taps)
+        peak = strongest(cyclic)
+        turn, pilot_coherence, steady = pilot_rotation(snapshots, cyclic, peak)
+        residual = turn / (2 * np.pi * g.delay_bins)
+        # A tone can be coherent too, but its profile is flat.
+        peaked = cyclic[peak] > 2.5 * cyclic.sum() / cyclic.size
+        pilots_seen = peaked and pilot_coherence > min(4 / math.sqrt(g.doppler_bins * g.taps), 0.8)
+        if abs(slip) > 0.5 * sps:
+            continue
+        delay = climb(cyclic, peak) / FINE - tap
+        peak_sample += delay * step + slip
+        shift += delay
+        preferred = round(tap + delay)
+        tap = place_window(linear, round(FINE * (shift + reach)), cyclic, peak, preferred, g)
+        if abs(tap - preferred) < 2 and abs(slip) < 0.15 * sps:
+            break
+
+    # Without a steady path, the centre of one frame's Doppler spectrum is mostly chance.
+    residual *= 1.0 if steady else max(1 / (track.frames + 1), 0.25)
+    body = np.empty(whole_runs(g.body_symbols), np.complex64)
+    match(phases, bank, peak_sample + (preamble.size - tap) * step, step, body)
+    symbols = body[: g.body_symbols]
+    gain = 1 / math.sqrt(moments(symbols, 0j)[1] / symbols.size + 1e-20)
+    refined = Track(
+        peak_sample,
+        track.offset_cycles + residual,
+        clock,
+        clock_variance,
+        dc,
+        dc_frames,
+        tap,
+        track.frames + 1,
+    )
+    preamble_seen = on_frequency and strength > (_LIKELY_PREAMBLE if pilots_seen else CERTAIN_PREAMBLE)
+    return mix(symbols, 0j, gain, -2 * np.pi * residual), refined, level, preamble_seen, pilots_seen
+
+
+def first_track(peak_sample: float, offset_cycles: float, taps: int, earlier: Track | None) -> Track:
+    """The track for a preamble that the search has found. Clock and DC carry over from `earlier`."""
+    tap = PULSE_TAIL_TAPS + min((taps - 2 * PULSE_TAIL_TAPS) // 6, 4)
+    if earlier is None:
+        return Track(peak_sample, offset_cycles, 0.0, UNKNOWN_CLOCK_VARIANCE, 0j, 1, tap, 0)
+    return earlier._replace(peak_sample=peak_sample, offset_cycles=offset_cycles, reference_tap=tap, frames=0)

@@ -1,0 +1,164 @@
+"""Finding a preamble whose time, carrier offset and level are all unknown.
+
+A carrier offset moves the up chirp's correlation peak one way and the down chirp's the other, but
+hardly lowers either. So a cheap correlation finds the pair, and only then is the plane of delay and
+frequency searched. Peaks are judged against the correlator's own output nearby, in which DC, tones
+and other people's signals are flat.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from transceiver.arrays import Floats, Indices, Samples
+from transceiver.dsp.pulse import shape, srrc_taps
+from transceiver.jit import kernel
+from transceiver.modem.layout import Layout
+from transceiver.simd import LANES, largest, load, maximum, power, splat, store, total
+
+MAX_OFFSET_CYCLES = 0.17
+"""The carrier offset that is searched either way, in cycles a symbol."""
+
+CERTAIN_PREAMBLE = 34.0
+"""A coherent correlation power, over its mean in noise, that chance never reaches."""
+
+_ONE_CHIRP, _BOTH_CHIRPS = 6.0, 23.0
+_FLOOR_CELLS = 3
+_MAX_ECHO_SYMBOLS = 64
+_MAX_SEGMENTS = 24
+
+
+class Sighting(NamedTuple):
+    peak_sample: float
+    """When the strongest path's first preamble symbol peaks."""
+    offset_cycles: float
+
+
+@kernel
+def _filter_spectra(spectra: Samples, filters: Samples) -> Samples:
+    """Multiply [segments, n] by both of [2, n]."""
+    segments, size = spectra.shape
+    products = np.empty((2, segments, size), np.complex64)
+    for chirp in range(2):
+        for segment in range(segments):
+            for i in range(0, size, LANES):
+                product = load(spectra, segment * size + i) * load(filters, chirp * size + i)
+                store(products, (chirp * segments + segment) * size + i, product)
+    return products
+
+
+@kernel
+def _floor(sums: Floats, cell: int) -> float:
+    """The louder side decides, so that the edge of a burst is no peak."""
+    before = after = 0.0
+    for step in range(1, _FLOOR_CELLS + 1):
+        before += sums[cell - step]
+        after += sums[cell + step]
+    return max(before, after) / _FLOOR_CELLS + 1e-35
+
+
+@kernel
+def _find_pairs(correlations: Samples, hop: int, chirp_samples: int, lead: int, span: int) -> Indices:
+    """Where, in `span` lags from `lead` on, an up-chirp peak has a down-chirp peak in its reach."""
+    _, segments, size = correlations.shape
+    width = chirp_samples // 2
+    powers = np.empty((2, segments * hop), np.float32)
+    means = np.empty((2, segments * hop // width), np.float32)
+    peaks = np.empty_like(means)
+    for chirp in range(2):
+        for segment in range(segments):
+            for i in range(0, hop, LANES):
+                row = chirp * segments + segment
+                store(powers, row * hop + i, power(load(correlations, row * size + i)))
+        for cell in range(means.shape[1]):
+            summed = peak = splat(0.0)
+            for i in range(cell * width, (cell + 1) * width, LANES):
+                value = load(powers, chirp * segments * hop + i)
+                summed, peak = summed + value, maximum(peak, value)
+            means[chirp, cell], peaks[chirp, cell] = total(summed) / width, largest(peak)
+
+    reach = int(2 * MAX_OFFSET_CYCLES * chirp_samples) + 1
+    found = np.empty(span // width, np.int32)
+    count = 0
+    for cell in range(lead // width, (lead + span) // width):
+        up = peaks[0, cell] / _floor(means[0], cell)
+        if up < _ONE_CHIRP:
+            continue
+        at = cell * width
+        while powers[0, at] < peaks[0, cell]:
+            at += 1
+        best = at + chirp_samples
+        for lag in range(best - reach, best + reach):
+            best = lag if powers[1, lag] > powers[1, best] else best
+        down = powers[1, best] / _floor(means[1], best // width)
+        if down > _ONE_CHIRP and up + down > _BOTH_CHIRPS:
+            found[count] = at
+            count += 1
+    return found[:count]
+
+
+class PreambleSearch:
+    """Searches `span` starting points at a time, and reads `lead` samples before them and `lag` after."""
+
+    def __init__(self, layout: Layout) -> None:
+        waveform = layout.waveform
+        self._sps = sps = waveform.samples_per_symbol
+        self._chirp = chirp = waveform.chirp_symbols * sps
+        taps = srrc_taps(waveform.rolloff, sps, waveform.pulse_span_symbols).astype(np.float32)
+        self._template = shape(layout.preamble, taps, sps)[taps.size // 2 :][: 2 * chirp].conj()
+
+        self._size = 1 << math.ceil(math.log2(4 * chirp))
+        self._hop = (self._size - chirp) // LANES * LANES
+        self._filters = scipy.fft.fft(self._template.conj().reshape(2, chirp), self._size).conj()
+        self._filters[:, 0] = 0  # DC
+
+        width = chirp // 2
+        self._floor_lead = _FLOOR_CELLS * width
+        after = (_FLOOR_CELLS + 3) * width
+        # A step reads no further than the end of a frame that starts in it, so it adds no latency.
+        fitting = (waveform.frame_samples + self._floor_lead - chirp) // self._hop
+        self._segments = min(max(fitting, 2), _MAX_SEGMENTS)
+        self.span = (self._segments * self._hop - self._floor_lead - after) // width * width
+        self._reach = int(MAX_OFFSET_CYCLES * chirp) + min(waveform.channel_taps, _MAX_ECHO_SYMBOLS) * sps
+        self.lead = self._floor_lead
+        self.lag = (self._segments - 1) * self._hop + self._size - self.lead - self.span
+
+    def scan(self, samples: Samples) -> list[Sighting]:
+        """The preambles that start near `samples[lead : lead + span]`, given [lead + span + lag]."""
+        step = samples.itemsize
+        segments: Samples = np.ndarray(
+            (self._segments, self._size), np.complex64, samples, strides=(self._hop * step, step)
+        )
+        products = _filter_spectra(scipy.fft.fft(segments), self._filters)
+        correlations = scipy.fft.ifft(products, overwrite_x=True)
+        triggers = _find_pairs(correlations, self._hop, self._chirp, self.lead, self.span)
+        return [found for at in triggers.tolist() if (found := self._resolve(samples, at))]
+
+    def _resolve(self, samples: Samples, trigger: int) -> Sighting | None:
+        """Correlate with the whole preamble at every nearby delay and carrier offset."""
+        first = trigger - self._reach
+        piece = samples[first : trigger + self._reach + self._template.size]
+        piece = piece - piece.mean()
+        piece /= np.abs(piece).max() + np.float32(1e-30)
+        windows = sliding_window_view(piece, self._template.size)
+        sps = self._sps
+        products = sum(windows[:, phase::sps] * self._template[phase::sps] for phase in range(sps))
+        size = 1 << math.ceil(math.log2(4 * self._chirp // sps))
+        spectra = scipy.fft.fft(products, size)
+        bins = np.arange(-int(MAX_OFFSET_CYCLES * size) - 1, int(MAX_OFFSET_CYCLES * size) + 2)
+        surface = np.abs(spectra[:, bins]) ** 2
+
+        # One path's up chirp and another's down chirp also make a peak, at a wrong offset.
+        # At the right one, every path makes a peak.
+        score = np.einsum("df,df->f", surface, surface) ** 0.25
+        column = int(score[1:-1].argmax()) + 1
+        row = int(surface[:, column].argmax())
+        if not surface[row, column] > CERTAIN_PREAMBLE * np.mean(np.abs(spectra[row]) ** 2):
+            return None
+        before, peak, after = score[column - 1 : column + 2].tolist()
+        curvature = 2 * peak - before - after
+        fraction = min(max((after - before) / (2 * curvature), -0.5), 0.5) if curvature > 0 else 0.0
+        return Sighting(float(first + row), (int(bins[column]) + fraction) / size)

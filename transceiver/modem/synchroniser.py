@@ -1,0 +1,145 @@
+"""From a stream of samples to the symbols of each frame in it."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.arrays import Samples
+from transceiver.dsp.pulse import matched_filter_bank
+from transceiver.modem.layout import Layout
+from transceiver.modem.lock import Track, first_track, lock
+from transceiver.modem.sample_buffer import SampleBuffer
+from transceiver.modem.search import PreambleSearch, Sighting
+from transceiver.modem.timing import Geometry
+
+
+class Capture(NamedTuple):
+    """One frame, synchronised."""
+
+    body: Samples
+    """[body_symbols] Matched-filter output at unit power, without carrier offset, clock error or DC."""
+    track: Track
+    start_sample: int
+    power: float
+    truncated: bool
+
+
+class Synchroniser:
+    """Looks for each frame right after the one before, and searches only if it is not there.
+
+    The search then restarts inside the earlier frame, since lost samples bring the next one forward.
+    If it finds nothing, but pilots lie where they were expected, the preamble was in a fade and the
+    frame is taken without it. Every step depends on sample numbers alone, never on the chunking.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._waveform = waveform = layout.waveform
+        sps = waveform.samples_per_symbol
+        self._search = search = PreambleSearch(layout)
+        geometry = Geometry(
+            waveform.delay_bins,
+            waveform.doppler_bins,
+            waveform.channel_taps,
+            waveform.pilot_rows,
+            waveform.chirp_symbols,
+            waveform.body_symbols,
+            sps,
+        )
+        pilot = (
+            (layout.deconvolver, layout.pilot_signs)
+            if waveform.guarded
+            else (np.empty((0, 0, 0, 0), np.float32), np.empty(0, np.float32))
+        )
+        bank = matched_filter_bank(waveform.rolloff, sps, waveform.pulse_span_symbols)
+        self._constants = (geometry, bank, layout.preamble, *pilot)
+        self._frame = waveform.frame_samples
+        self._ramp = waveform.pulse_span_symbols * sps
+        self._preamble = waveform.preamble_symbols * sps
+        self._margin = waveform.margin_symbols * sps
+        self._history = 2 * search.lead + self._ramp + self._margin
+        self._lookahead = 2 * (self._frame + self._margin) + search.span + search.lag
+        self._last: Track | None = None
+        self._restart(0)
+
+    def _restart(self, first: int) -> None:
+        self._buffer = SampleBuffer(4 * (self._history + self._lookahead), self._history, first)
+        self._stream_end = math.inf
+        self._cursor = first - self._search.lead // 2  # an offset can put the first peak before the start
+        self._clear_until = -math.inf
+        self._sightings: deque[Sighting] = deque()
+        self._expected: Track | None = None
+        self._faded: Capture | None = None
+
+    def process(self, samples: Samples) -> Iterator[Capture]:
+        while samples.size:
+            oldest = self._cursor - self._search.span - self._history
+            samples = samples[self._buffer.append(samples, oldest) :]
+            yield from self._advance()
+
+    def flush(self) -> Iterator[Capture]:
+        """Finish the frames that have begun. What comes next is taken as a new stream."""
+        self._stream_end = end = self._buffer.end
+        yield from self.process(np.repeat(self._buffer.read(end - 1, end), self._lookahead))
+        self._restart(end)
+
+    def _advance(self) -> Iterator[Capture]:
+        search = self._search
+        while True:
+            if self._expected:
+                if not self._holds(self._expected.peak_sample):
+                    return
+                capture, preamble_seen, pilots_seen = self._lock(self._expected)
+                self._expected = None
+                if preamble_seen:
+                    yield self._accept(capture)
+                elif pilots_seen:
+                    self._faded = capture
+            elif self._faded and self._searched_until() > self._faded.track.peak_sample + self._frame / 2:
+                yield self._accept(self._faded)
+            elif self._sightings:
+                sighting = self._sightings[0]
+                if not self._holds(sighting.peak_sample):
+                    return
+                track = first_track(*sighting, self._waveform.channel_taps, self._last)
+                yield self._accept(self._lock(track)[0])
+            elif self._cursor + search.span + search.lag <= self._buffer.end:
+                first = self._cursor - search.lead
+                found = search.scan(self._buffer.read(first, self._cursor + search.span + search.lag))
+                self._sightings.extend(
+                    Sighting(first + at, offset) for at, offset in found if first + at > self._clear_until
+                )
+                self._cursor += search.span
+            else:
+                return
+
+    def _searched_until(self) -> float:
+        return self._sightings[0].peak_sample if self._sightings else self._cursor
+
+    def _holds(self, peak_sample: float) -> bool:
+        return int(peak_sample) - self._ramp + self._frame + self._margin <= self._buffer.end
+
+    def _lock(self, track: Track) -> tuple[Capture, bool, bool]:
+        first = int(track.peak_sample) - self._ramp - self._margin
+        samples = self._buffer.read(first, first + self._frame + 2 * self._margin)
+        body, track, power, preamble_seen, pilots_seen = lock(
+            samples, Track(track.peak_sample - first, *track[1:]), *self._constants
+        )
+        track = Track(track.peak_sample + first, *track[1:])
+        start = round(track.peak_sample) - self._ramp
+        truncated = start + self._frame > self._stream_end + self._margin
+        return Capture(body, track, start, power, truncated), preamble_seen, pilots_seen
+
+    def _accept(self, capture: Capture) -> Capture:
+        self._last = track = capture.track
+        self._expected = Track(track.peak_sample + self._frame / (1 + track.clock_error), *track[1:])
+        self._faded = None
+        self._sightings.clear()
+        # Past the preamble and its echoes, which must not be found again.
+        self._clear_until = (
+            track.peak_sample + self._waveform.channel_taps * self._waveform.samples_per_symbol
+        )
+        self._cursor = int(self._clear_until) + self._preamble // 2
+        return capture

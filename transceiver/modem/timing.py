@@ -1,0 +1,217 @@
+"""Kernels that measure a frame's timing, carrier offset and clock error from its preamble and pilots.
+
+Delay profiles here have `FINE` points a symbol, enough to place a peak by a parabola.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.arrays import Floats, Samples
+from transceiver.dsp.front_end import moments
+from transceiver.dsp.matrix import multiply
+from transceiver.dsp.pulse import FILTER_RUN, match
+from transceiver.jit import kernel
+from transceiver.modem.waveform import PULSE_TAIL_TAPS
+from transceiver.simd import LANES, conj, load, power, splat, store, total
+
+FINE = 4
+SIGNIFICANT_PATH = 10.0
+"""A preamble correlation power, over its mean in noise, that marks a path."""
+
+
+class Geometry(NamedTuple):
+    """A waveform's sizes, in the form that kernels take."""
+
+    delay_bins: int
+    doppler_bins: int
+    taps: int
+    pilot_rows: int
+    chirp_symbols: int
+    body_symbols: int
+    samples_per_symbol: int
+
+
+@kernel
+def whole_runs(symbols: int) -> int:
+    return -(-symbols // FILTER_RUN) * FILTER_RUN
+
+
+@kernel
+def climb(profile: Floats, start: int) -> float:
+    """The place of the peak that lies uphill of `start` in a cyclic profile; not wrapped."""
+    size, at = profile.size, start
+    for _ in range(size):
+        before, here, after = profile[(at - 1) % size], profile[at % size], profile[(at + 1) % size]
+        if here >= before and here >= after:
+            before, here, after = math.sqrt(before), math.sqrt(here), math.sqrt(after)
+            return at + (after - before) / (2 * (2 * here - before - after) + 1e-20)
+        at += 1 if after > before else -1
+    return float(at)
+
+
+@kernel
+def strongest(profile: Floats) -> int:
+    best = 0
+    for i in range(profile.size):
+        best = i if profile[i] > profile[best] else best
+    return best
+
+
+@kernel
+def preamble_profile(
+    phases: Samples, bank: Floats, preamble: Samples, peak_sample: float, step: float, reach: int
+) -> tuple[Floats, complex]:
+    """Correlate with the preamble from `reach` symbols before `peak_sample` to as many after.
+
+    Return the power profile, which is 1 in noise, and the coherence of the two chirps over the
+    significant paths: near 1 if the carrier offset is right, and turned by what is left of it.
+    """
+    half = preamble.size // 2
+    lags = -(-(2 * reach + 1) // LANES) * LANES
+    symbols = np.empty(whole_runs(preamble.size + lags), np.complex64)
+    sums = np.empty((2, lags), np.complex64)
+    profile = np.empty(FINE * lags, np.float32)
+    cross, energy = 0j, 1e-20
+    for phase in range(FINE):
+        match(phases, bank, peak_sample + (phase / FINE - reach) * step, step, symbols)
+        noise = moments(symbols, 0j)[1] / symbols.size * preamble.size + 1e-20
+        for chirp in range(2):
+            for lag in range(0, lags, LANES):
+                summed = splat(0j)
+                for i in range(chirp * half, (chirp + 1) * half):
+                    summed += load(symbols, lag + i) * preamble[i].conjugate()
+                store(sums, chirp * lags + lag, summed)
+        for lag in range(lags):
+            up, down = sums[0, lag], sums[1, lag]
+            profile[FINE * lag + phase] = ((up + down).real ** 2 + (up + down).imag ** 2) / noise
+            both = up.real**2 + up.imag**2 + down.real**2 + down.imag**2
+            if 2 * both > SIGNIFICANT_PATH * noise:
+                cross += 2 * down * up.conjugate() * both
+                energy += both * both
+    return profile, cross / energy
+
+
+@kernel
+def pilot_snapshots(
+    phases: Samples,
+    bank: Floats,
+    deconvolver: Floats,
+    signs: Floats,
+    first_peak: float,
+    step: float,
+    g: Geometry,
+) -> Samples:
+    """The impulse response [K + 1, FINE * taps] at each pilot, for a body whose symbol 0 is at `first_peak`."""
+    count = signs.size
+    windows = np.empty((count * FINE, whole_runs(g.taps)), np.complex64)
+    for block in range(count):
+        for phase in range(FINE):
+            symbol = block * g.delay_bins + g.taps - 1 + phase / FINE
+            match(phases, bank, first_peak + symbol * step, step, windows[block * FINE + phase])
+    responses = multiply(windows, deconvolver, g.taps)
+    snapshots = np.zeros((count, -(-FINE * g.taps // LANES) * LANES), np.complex64)
+    for block in range(count):
+        for phase in range(FINE):
+            for tap in range(g.taps):
+                snapshots[block, FINE * tap + phase] = responses[block * FINE + phase, tap] * signs[block]
+    return snapshots
+
+
+@kernel
+def power_profile(snapshots: Samples, first: int, end: int, points: int) -> Floats:
+    """The mean power [points] of snapshots `first` to `end`."""
+    width = snapshots.shape[1]
+    profile = np.empty(width, np.float32)
+    for i in range(0, width, LANES):
+        summed = splat(0.0)
+        for block in range(first, end):
+            summed += power(load(snapshots, block * width + i))
+        store(profile, i, summed / (end - first))
+    return profile[:points]
+
+
+@kernel
+def delay_drift(snapshots: Samples, g: Geometry) -> tuple[float, float]:
+    """How fast the strongest path's delay grows, in symbols a symbol, and the variance of that figure."""
+    count = snapshots.shape[0]
+    pieces = min(max(g.body_symbols // 4096, 8), count)
+    sum_t = sum_tt = sum_d = sum_dd = sum_td = sum_p = sum_pp = 0.0
+    at = 0
+    for piece in range(pieces):
+        first, end = count * piece // pieces, count * (piece + 1) // pieces
+        profile = power_profile(snapshots, first, end, FINE * g.taps)
+        place = climb(profile, at if piece else strongest(profile))
+        at = round(place)
+        time, delay, level = (first + end) / 2 * g.delay_bins, place / FINE, profile[at % profile.size]
+        sum_t, sum_tt, sum_td = sum_t + time, sum_tt + time * time, sum_td + time * delay
+        sum_d, sum_dd = sum_d + delay, sum_dd + delay * delay
+        sum_p, sum_pp = sum_p + level, sum_pp + level * level
+    leverage = sum_tt - sum_t * sum_t / pieces
+    slope = (sum_td - sum_t * sum_d / pieces) / leverage
+    scatter = max(sum_dd - sum_d * sum_d / pieces - slope * slope * leverage, 0.0) / max(pieces - 2, 1)
+    # Fading moves the peak as smoothly as a clock error does, but also changes its height.
+    fading = max(sum_pp * pieces / (sum_p * sum_p + 1e-30) - 1, 0.0)
+    return slope, (2 * scatter + 2 * fading + 1e-4 + 0.1 / pieces**3) / leverage
+
+
+@kernel
+def pilot_rotation(snapshots: Samples, profile: Floats, peak: int) -> tuple[float, float, bool]:
+    """The turn in radians from one pilot to the next, its coherence, and whether it is one steady path's.
+
+    With a line of sight the turn is that path's; otherwise it is the centre of the Doppler spectrum.
+    """
+    count, width = snapshots.shape
+    turns, energies = splat(0j), splat(1e-20)
+    for i in range(0, (count - 1) * width, LANES):
+        earlier, later = load(snapshots, i), load(snapshots, i + width)
+        turns += later * conj(earlier)
+        energies += power(earlier) + power(later)
+    coherence = 2 * abs(total(turns)) / total(energies)
+
+    lag = count // 2
+    near = far = 0j
+    for block in range(count - 1):
+        near += snapshots[block + 1, peak] * snapshots[block, peak].conjugate()
+        if block + lag < count:
+            far += snapshots[block + lag, peak] * snapshots[block, peak].conjugate()
+    others = 0.0
+    for i in range(peak % FINE, profile.size, FINE):
+        others += profile[i] if i != peak else 0.0
+    if abs(far) < 0.75 * (count - lag) * profile[peak] or profile[peak] < 0.6 * others:
+        return cmath.phase(complex(total(turns))), coherence, False
+    turn = cmath.phase(near)
+    return turn + cmath.phase(far * cmath.exp(-1j * turn * lag)) / lag, coherence, True
+
+
+@kernel
+def _exposure(tap: int, taps: int) -> float:
+    """How much of a path's pulse falls outside the window if the path lies at `tap`."""
+    depth = min(tap, taps - 1 - tap)
+    return 0.0 if depth >= PULSE_TAIL_TAPS else 3.0 if depth < 0 else 0.25**depth
+
+
+@kernel
+def place_window(
+    linear: Floats, linear_peak: int, cyclic: Floats, cyclic_peak: int, preferred: int, g: Geometry
+) -> int:
+    """The tap at which to put the strongest path so that the other paths fit in the window best.
+
+    The pilots' `cyclic` profile is clean and covers the frame, but cannot tell an early path from a
+    late one. The preamble's `linear` profile can, but is one noisy instant. `cyclic` may be empty.
+    """
+    best, least = PULSE_TAIL_TAPS, np.inf
+    for tap in range(PULSE_TAIL_TAPS, g.taps - PULSE_TAIL_TAPS):
+        cost = 1e-4 * abs(tap - preferred) / g.taps
+        for i in range(linear_peak % FINE, linear.size, FINE):
+            if linear[i] > SIGNIFICANT_PATH:
+                share = linear[i] / (2 * g.chirp_symbols)
+                cost += 0.3 * share * _exposure(tap + (i - linear_peak) // FINE, g.taps)
+        for edge in range(-PULSE_TAIL_TAPS, PULSE_TAIL_TAPS if cyclic.size else -PULSE_TAIL_TAPS):
+            level = cyclic[(cyclic_peak + FINE * (edge - tap)) % cyclic.size]
+            cost += level * _exposure(edge % g.taps, g.taps)
+        if cost < least:
+            best, least = tap, cost
+    return best

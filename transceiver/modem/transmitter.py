@@ -1,0 +1,96 @@
+"""Bytes in, samples out."""
+
+import math
+import secrets
+
+import numpy as np
+
+from transceiver.arrays import Samples
+from transceiver.coding.scrambler import scramble
+from transceiver.dsp.pulse import shape, srrc_taps
+from transceiver.errors import InputError
+from transceiver.modem.frame import SEQUENCE_MODULUS, STREAM_ID_MODULUS, FrameKind
+from transceiver.modem.header import AIR_FORMAT_VERSION, HEADER_BYTES, Header, payload_crc
+from transceiver.modem.layout import Layout, layout_of
+from transceiver.modem.mcs import DEFAULT_MCS, MCS_TABLE, Mcs, get_mcs
+from transceiver.modem.waveform import Waveform
+
+
+def encode_cells(layout: Layout, header: Header, payload: bytes) -> Samples:
+    """The data cells of the frame with this header and payload."""
+    packed = header.pack()
+    coding = layout.payload(MCS_TABLE[header.mcs_index])
+    information = (payload + payload_crc(packed, payload)).ljust(coding.information_bits // 8, b"\0")
+    cells = np.empty(math.prod(layout.shape), np.complex64)
+    layout.header.write(scramble(packed), cells)
+    coding.write(scramble(information, HEADER_BYTES + header.sequence), cells)
+    return cells
+
+
+class Transmitter:
+    """Makes numbered frames of one stream. Each frame is complete, so nothing is ever held back.
+
+    `stream_id` tells this transmitter's frames from those of an earlier run; None draws one at random.
+    """
+
+    def __init__(
+        self, waveform: Waveform | None = None, mcs: str | Mcs = DEFAULT_MCS, stream_id: int | None = None
+    ) -> None:
+        if stream_id is not None and not 0 <= stream_id < STREAM_ID_MODULUS:
+            raise InputError(f"stream_id must be from 0 to {STREAM_ID_MODULUS - 1}, not {stream_id}")
+        self.waveform = waveform = waveform or Waveform()
+        self._mcs = get_mcs(mcs)
+        self.stream_id = secrets.randbelow(STREAM_ID_MODULUS) if stream_id is None else int(stream_id)
+        self.sequence = 0
+        """The number of the next frame."""
+        self._layout = layout_of(waveform)
+        taps = srrc_taps(waveform.rolloff, waveform.samples_per_symbol, waveform.pulse_span_symbols)
+        busy_symbols = waveform.preamble_symbols + waveform.body_symbols
+        gain = waveform.rms_amplitude * math.sqrt(waveform.frame_samples / busy_symbols)
+        self._taps = (gain * taps).astype(np.float32)
+
+    @property
+    def mcs(self) -> Mcs:
+        return self._mcs
+
+    @mcs.setter
+    def mcs(self, mcs: str | Mcs) -> None:
+        self._mcs = get_mcs(mcs)
+
+    @property
+    def payload_bytes(self) -> int:
+        """The most that one frame carries at the present MCS."""
+        return self.waveform.payload_bytes(self._mcs)
+
+    def frame(self, payload: bytes, mcs: str | Mcs | None = None, kind: int = FrameKind.STREAM) -> Samples:
+        """Return the [frame_samples] of one frame, at this transmitter's MCS unless another is given."""
+        scheme = self._mcs if mcs is None else get_mcs(mcs)
+        payload = bytes(memoryview(payload))
+        if len(payload) > (room := self.waveform.payload_bytes(scheme)):
+            raise InputError(f"a {scheme} frame carries at most {room} bytes, not {len(payload)}")
+        if not 0 <= kind < 8:
+            raise InputError(f"kind must be from 0 to 7, not {kind}")
+        sequence = int(self.sequence) % SEQUENCE_MODULUS
+        header = Header(AIR_FORMAT_VERSION, kind, scheme.index, self.stream_id, sequence, len(payload))
+        self.sequence = (sequence + 1) % SEQUENCE_MODULUS
+        body = self._layout.body(encode_cells(self._layout, header, payload))
+        symbols = np.concatenate([self._layout.preamble, body])
+        return shape(symbols, self._taps, self.waveform.samples_per_symbol)
+
+    def process(self, data: bytes) -> Samples:
+        """Return as many frames, back to back, as `data` needs. The last may be partly filled."""
+        view, size = memoryview(data).cast("B"), self.payload_bytes
+        starts = range(0, len(view), size)
+        samples = np.empty((len(starts), self.waveform.frame_samples), np.complex64)
+        for row, start in zip(samples, starts, strict=True):
+            row[:] = self.frame(bytes(view[start : start + size]))
+        return samples.ravel()
+
+    def flush(self) -> Samples:
+        """Return the silence that lets a receiver deliver the last frame without waiting for more."""
+        return np.zeros(self.waveform.guard_samples, np.complex64)
+
+    def reset(self) -> None:
+        """Start a new stream from frame 0."""
+        self.stream_id = (self.stream_id + 1) % STREAM_ID_MODULUS
+        self.sequence = 0
