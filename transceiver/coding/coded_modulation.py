@@ -57,7 +57,7 @@ class CodedModulation:
         for _, positions, code in self._blocks:
             llrs = demodulate(cells, precision, positions, self.bits_per_symbol)
             decoded = code.decode(llrs, max_iterations)
-            from_code = (decoded.posterior - llrs).astype(np.float32) / LLR_UNIT
+            from_code = np.divide(decoded.posterior - llrs, LLR_UNIT, dtype=np.float32)
             mean[positions], variance[positions] = soft_symbols(
                 from_code, cells[positions], precision[positions], self.bits_per_symbol
             )

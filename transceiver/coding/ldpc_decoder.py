@@ -149,8 +149,9 @@ def decode_layered(
     iterations, converged = 0, False
     while iterations < max_iterations and not (converged and stop_early):
         for row in range(row_starts.size - 1):
-            first, end = np.int64(row_starts[row]), np.int64(row_starts[row + 1])
-            _update_layer(belief, turn, messages, scratch, edges, first, end, lifting)
+            _update_layer(
+                belief, turn, messages, scratch, edges, row_starts[row], row_starts[row + 1], lifting
+            )
         iterations += 1
         converged = _checks_hold(belief, turn, edges, row_starts, lifting)
 

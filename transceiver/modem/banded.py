@@ -141,11 +141,11 @@ def equalise_blocks(
         for term in range(terms.shape[0]):
             store_split(terms, term, load(polynomials, (POLYNOMIAL_TERMS * first_tap + term) * lanes + group))
         for lane in range(LANES):
-            block = min(group + lane, at.count - 1)
+            block = min(group + lane, at.number - 1)
             sides[0, lane], sides[1, lane], sides[2, lane] = (
                 signs[block],
                 signs[block + 1],
-                group + lane < at.count,
+                group + lane < at.number,
             )
             source = body[block * at.length + pilot.size + first_tap :]
             for j in range(heard.shape[0]):
@@ -161,4 +161,4 @@ def equalise_blocks(
         for row in range(rows):
             store(estimates, row * lanes + group, load_split(solution, width + row))
         error += total(_mean_square_error(terms, ridge) * load(sides, 2 * LANES))
-    return estimates, error / at.count
+    return estimates, error / at.number

@@ -1,12 +1,15 @@
 """From one synchronised frame to its checked payload."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.arrays import Bits, Samples
 from transceiver.coding.scrambler import descramble, scramble
+from transceiver.dsp.front_end import mix
+from transceiver.dsp.spurs import without_tones
 from transceiver.modem.equaliser import Equaliser
 from transceiver.modem.estimator import Estimator
 from transceiver.modem.frame import Failure, Frame, FrameDetail
@@ -18,10 +21,11 @@ from transceiver.modem.transmitter import encode_cells
 from transceiver.modem.turbo import Attempt, TurboLoop, calibrate
 
 _TURBO_ROUNDS = 16
-_SPREAD_ROUNDS = 2
+_SPREAD_ROUNDS = 4
 """A spread pilot lies under the data, so even the fast receiver must take the data away to see it well."""
 
 _SPREAD_NOISE_GUESS = 0.1
+_ALIASES = (1, -1, 2, -2, 3, -3)
 
 
 class _Outcome(NamedTuple):
@@ -55,7 +59,18 @@ class Demodulator:
 
     def demodulate(self, capture: Capture, detail: bool) -> Frame:
         linear = self._first_attempt(capture.body)
-        attempt, header, payload, failure = self._decode(capture.body, linear)
+        outcome = self._decode(capture.body, linear)
+        if outcome.failure and (cleaned := without_tones(capture.body)) is not None:
+            capture = capture._replace(body=cleaned)
+            linear = self._first_attempt(cleaned)
+            outcome = self._decode(cleaned, linear)
+        if outcome.failure == "header":
+            for alias in self._aliases(capture):
+                retry = self._first_attempt(alias.body)
+                if (found := self._decode(alias.body, retry)).header:
+                    capture, linear, outcome = alias, retry, found
+                    break
+        attempt, header, payload, failure = outcome
         sent = None
         if header and not failure and (detail or not self._waveform.guarded):
             sent = encode_cells(self._layout, header, payload)
@@ -81,6 +96,19 @@ class Demodulator:
             clock_offset_ppm=1e6 * capture.track.clock_error,
             detail=self._detail(capture, attempt, noise, sent) if detail else None,
         )
+
+    def _aliases(self, capture: Capture) -> Iterator[Capture]:
+        """The frame at other carrier offsets that its pilots fit as well, for the header to choose from.
+
+        In fast fading, an offset taken from one preamble can miss by more than the pilots can see.
+        """
+        track = capture.track
+        for steps in _ALIASES if track.frames == 1 else ():
+            cycles = steps / self._waveform.pilot_interval_symbols
+            yield capture._replace(
+                body=mix(capture.body, 0j, 1.0, -2 * math.pi * cycles),
+                track=track._replace(offset_cycles=track.offset_cycles + cycles),
+            )
 
     def _first_attempt(self, body: Samples) -> Attempt:
         response = self._estimator.from_pilots(body)
@@ -135,7 +163,7 @@ class Demodulator:
         waveform = self._waveform
         middles = waveform.prefix_symbols + (np.arange(waveform.doppler_bins) + 0.5) * waveform.delay_bins
         position = (middles - at.origin) / at.length
-        interval = np.clip(position.astype(int), 0, at.count - 1)
+        interval = np.clip(position.astype(int), 0, at.number - 1)
         powers = np.vander(2 * (position - interval) - 1, 3, increasing=True)
         response = np.einsum("dpb,bp->bd", attempt.response.polynomials[:, :, interval], powers)
         return FrameDetail(

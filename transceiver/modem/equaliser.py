@@ -111,7 +111,7 @@ class Equaliser:
             )
             return adjoint(heard) + np.float32(ridge) * symbols
 
-        gains = np.abs(scipy.fft.fft(response.polynomials[:, 0, : at.count].T, size)) ** 2
+        gains = np.abs(scipy.fft.fft(response.polynomials[:, 0, : at.number].T, size)) ** 2
         weights = 1 / (gains.mean(axis=0) + np.float32(ridge))
         symbols, _ = cg(
             LinearOperator((size, size), normal, dtype=np.complex64),

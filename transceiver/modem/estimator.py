@@ -5,6 +5,7 @@ and the noise are all fitted to the frame by maximum likelihood. No paths are se
 fractional delay and Doppler need no special care.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,20 +23,21 @@ from transceiver.modem.response import (
     correlate,
     propagate,
 )
+from transceiver.modem.waveform import SPREAD_SNAPSHOTS
 from transceiver.simd import LANES, load, splat, store
 
 MAX_DOPPLER_CYCLES = 0.42
 """The widest Doppler spectrum tried, either way, in cycles a snapshot."""
 
-_SPREAD_INTERVALS = 32
 _NEGLIGIBLE_EIGENVALUE = 1e-5
 _LEAST_NOISE = 1e-7
 
 
 class DopplerBases(NamedTuple):
-    """The eigenvectors of each candidate spectrum's covariance; candidate c has rows starts[c] to starts[c + 1]."""
+    """The eigenvectors of each candidate spectrum's covariance, one candidate after another."""
 
     starts: Indices
+    """[candidates + 1] The row at which each candidate begins."""
     eigenvalues: Floats
     eigenvectors: Floats
     """[rows, snapshots]"""
@@ -50,6 +52,7 @@ def _candidate_widths(intervals: int) -> list[float]:
     return widths
 
 
+@functools.lru_cache(maxsize=4)
 def doppler_bases(intervals: int) -> DopplerBases:
     instants = np.arange(intervals + 1)
     nodes = np.polynomial.chebyshev.chebpts1(POLYNOMIAL_TERMS)
@@ -134,7 +137,7 @@ def _judge(
 
 @kernel
 def fit(snapshots: Samples, bases: DopplerBases) -> tuple[Samples, Floats, float, float]:
-    """The fields of the `Response` that best explains [count + 1, taps] snapshots."""
+    """The fields of the `Response` that best explains [instants, taps] snapshots."""
     count, taps = snapshots.shape
     padded = np.zeros((count, -(-taps // LANES) * LANES), np.complex64)
     energy = 0.0
@@ -194,11 +197,20 @@ class Estimator:
         self._layout = layout
         waveform = layout.waveform
         self._taps = waveform.channel_taps
+        length = waveform.pilot_interval_symbols
         if waveform.guarded:
-            self.intervals = Intervals(waveform.doppler_bins, waveform.delay_bins, 1.5 * (self._taps - 1))
+            self.intervals = Intervals(waveform.doppler_bins, length, 1.5 * (self._taps - 1))
         else:
-            self.intervals = Intervals(_SPREAD_INTERVALS, -(-waveform.body_symbols // _SPREAD_INTERVALS), 0.0)
-        self.bases = doppler_bases(self.intervals.count)
+            self.intervals = Intervals(
+                SPREAD_SNAPSHOTS - 1, length, waveform.prefix_symbols + (length - 1) / 2
+            )
+        self.bases = doppler_bases(self.intervals.number)
+        # The first symbols also hold echoes of the preamble.
+        self._clear = (np.arange(waveform.body_symbols) >= self._taps - 1).astype(np.complex64)
+
+    @functools.cached_property
+    def _symbols_per_instant(self) -> Floats:
+        return correlate(self._clear, np.ones_like(self._clear), 1, self.intervals).real
 
     def from_pilots(self, body: Samples) -> Response:
         layout = self._layout
@@ -210,9 +222,8 @@ class Estimator:
 
     def residual(self, body: Samples, sent: Samples, response: Response) -> Samples:
         """What is left of `body` once `sent` [body_symbols], as the channel delivers it, is taken away."""
-        residual = body - propagate(sent, response.polynomials, response.tap_powers, self.intervals, False)
-        residual[: self._taps - 1] = 0  # these also hold echoes of the preamble
-        return residual
+        heard = propagate(sent, response.polynomials, response.tap_powers, self.intervals, False)
+        return (body - heard) * self._clear
 
     def refine(
         self, body: Samples, sent: Samples, response: Response | None, variance: float = 0.0
@@ -223,13 +234,10 @@ class Estimator:
         has followed the noise by that much, which would otherwise inflate the response.
         """
         at = self.intervals
-        heard = np.ones_like(body)
-        heard[: self._taps - 1] = 0
-        counts = correlate(heard, np.ones_like(body), 1, at).real
-        # An instant at the frame's edge may have next to no symbols of its own.
-        energy = np.maximum(counts, at.length / 2) * np.float32(np.vdot(sent, sent).real / sent.size)
+        counts = self._symbols_per_instant
+        energy = counts * np.float32(np.vdot(sent, sent).real / sent.size)
         if response is None:
-            snapshots = correlate(body * heard, sent, self._taps, at) / energy
+            snapshots = correlate(body * self._clear, sent, self._taps, at) / energy
         else:
             known = at_instants(response, at)
             sums = correlate(self.residual(body, sent, response), sent, self._taps, at)

@@ -16,11 +16,12 @@ from transceiver.modem.timing import (
     Geometry,
     climb,
     delay_drift,
+    guarded_snapshots,
     pilot_rotation,
-    pilot_snapshots,
     place_window,
     power_profile,
     preamble_profile,
+    spread_snapshots,
     strongest,
     whole_runs,
 )
@@ -59,17 +60,18 @@ def _level(samples: Samples, track: Track, g: Geometry) -> tuple[complex, int, f
     end = body + g.body_symbols * sps
     # Pilots are the same in every frame, so their mean would never average out.
     summed, count = 0j, 0
-    skipped = g.pilot_rows + min(g.taps, g.delay_bins - g.pilot_rows) // 2
-    for block in range(g.doppler_bins if g.pilot_rows else 1):
-        first = body + (block * g.delay_bins + skipped) * sps
-        piece = samples[first : body + (block + 1) * g.delay_bins * sps if g.pilot_rows else end]
-        summed += moments(piece, track.dc)[0]
+    skipped = g.pilot_rows + min(g.taps, g.interval - g.pilot_rows) // 2
+    for block in range(g.snapshots - 1 if g.pilot_rows else 1):
+        first = body + (block * g.interval + skipped) * sps
+        piece = samples[first : body + (block + 1) * g.interval * sps if g.pilot_rows else end]
+        summed += moments(piece, 0j)[0]
         count += piece.size
-    change = summed / count
-    energy = moments(samples[start:end], track.dc + change)[1] / (end - start)
-    steady = abs(change) ** 2 < 9 * energy * sps / count
-    frames = min(track.dc_frames + 1, _DC_MEMORY_FRAMES) if steady else 1
-    return track.dc + change / frames, frames, energy
+    mean = summed / count
+    energy = moments(samples[start:end], mean)[1] / (end - start)
+    if abs(mean - track.dc) ** 2 > 9 * energy * sps / count:
+        return mean, 1, energy
+    frames = min(track.dc_frames + 1, _DC_MEMORY_FRAMES)
+    return track.dc + (mean - track.dc) / frames, frames, energy
 
 
 @kernel
@@ -92,6 +94,7 @@ def lock(
     preamble: Samples,
     deconvolver: Floats,
     signs: Floats,
+    pilot: Samples,
 ) -> tuple[Samples, Track, float, bool, bool]:
     """Synchronise to the frame that `track` expects in `samples`.
 
@@ -110,8 +113,8 @@ def lock(
     place = climb(linear, strongest(linear))
     strength = linear[strongest(linear)]
     residual = cmath.phase(coherence) / (2 * np.pi * g.chirp_symbols)
-    # Pilots cannot tell offsets 1 / L apart, so only the preamble can show a jump of that size.
-    on_frequency = coherence.real > 0.5 and (g.pilot_rows == 0 or abs(residual) < 0.6 / g.delay_bins)
+    # Pilots cannot tell offsets one cycle an interval apart, so only the preamble can show a jump of that size.
+    on_frequency = coherence.real > 0.5 and abs(residual) < 0.6 / g.interval
     shift = place / FINE - reach if strength > _LIKELY_PREAMBLE else 0.0
     cyclic = linear[:0]
     tap = place_window(
@@ -122,28 +125,32 @@ def lock(
 
     # The pilots are read through the window and clock that they are to correct, so a large
     # correction is followed by a second look.
-    for _ in range(3 if g.pilot_rows else 0):
-        snapshots = pilot_snapshots(
-            phases, bank, deconvolver, signs, peak_sample + (preamble.size - tap) * step, step, g
-        )
+    for _ in range(3):
+        probe_tap = tap if g.pilot_rows else g.probe_taps // 2
+        first_peak = peak_sample + (preamble.size - probe_tap) * step
+        if g.pilot_rows:
+            snapshots = guarded_snapshots(phases, bank, deconvolver, signs, first_peak, step, g)
+        else:
+            snapshots = spread_snapshots(phases, bank, pilot, first_peak, step, g)
         drift, variance = delay_drift(snapshots, g)
         clock, clock_variance = _update_clock(track, sps / step - 1 - drift, variance)
         slip = (step - sps / (1 + clock)) * (preamble.size + g.body_symbols / 2)
         step = sps / (1 + clock)
 
-        cyclic = power_profile(snapshots, 0, signs.size, FINE * g.taps)
+        cyclic = power_profile(snapshots, 0, g.snapshots, FINE * g.probe_taps)
         peak = strongest(cyclic)
         turn, pilot_coherence, steady = pilot_rotation(snapshots, cyclic, peak)
-        residual = turn / (2 * np.pi * g.delay_bins)
+        residual = turn / (2 * np.pi * g.interval)
         # A tone can be coherent too, but its profile is flat.
         peaked = cyclic[peak] > 2.5 * cyclic.sum() / cyclic.size
-        pilots_seen = peaked and pilot_coherence > min(4 / math.sqrt(g.doppler_bins * g.taps), 0.8)
+        pilots_seen = peaked and pilot_coherence > min(4 / math.sqrt((g.snapshots - 1) * g.probe_taps), 0.8)
         if abs(slip) > 0.5 * sps:
             continue
-        delay = climb(cyclic, peak) / FINE - tap
+        delay = climb(cyclic, peak) / FINE - probe_tap
         peak_sample += delay * step + slip
         shift += delay
         preferred = round(tap + delay)
+        cyclic = cyclic if g.pilot_rows else cyclic[:0]
         tap = place_window(linear, round(FINE * (shift + reach)), cyclic, peak, preferred, g)
         if abs(tap - preferred) < 2 and abs(slip) < 0.15 * sps:
             break

@@ -63,7 +63,7 @@ class Receiver:
                 f"samples must be a flat complex array, not {block.dtype} of shape {block.shape}"
             )
         self.stats.samples += block.size
-        return self._deliver(self._synchroniser.process(np.require(block, np.complex64, "CA")))
+        return self._deliver(self._synchroniser.process(np.require(block, np.complex64, ["C", "A"])))
 
     def flush(self) -> list[Frame]:
         """Return the last frames at the end of a stream or before a gap in it. Samples may follow."""

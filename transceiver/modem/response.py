@@ -12,9 +12,9 @@ POLYNOMIAL_TERMS = 3
 
 
 class Intervals(NamedTuple):
-    """The instants `origin + b * length`, b = 0 to `count`, at which the channel is measured, in symbols."""
+    """The instants `origin + b * length`, b = 0 to `number`, at which the channel is measured."""
 
-    count: int
+    number: int
     length: int
     origin: float
 
@@ -23,7 +23,7 @@ class Response(NamedTuple):
     """h[m, d], where received[m] is the sum over d of h[m, d] * sent[m - d]."""
 
     polynomials: Samples
-    """[taps, 3, count padded to whole vectors] Each tap in each interval, as c0 + c1 u + c2 u^2, u in -1..1."""
+    """[taps, 3, intervals padded to whole vectors] c0 + c1 u + c2 u^2, as u runs from -1 to 1."""
     tap_powers: Floats
     """[taps] Zero for a tap that is lost in the noise."""
     snapshot_noise: float
@@ -44,10 +44,10 @@ def propagate(
         source[taps + i] = symbols[i]
     ramp = np.empty(count + LANES, np.float32)
     inside = np.empty(count + LANES, np.float32)
-    for interval in range(at.count):
+    for interval in range(at.number):
         begin = at.origin + interval * at.length
         first = 0 if interval == 0 else min(int(begin) + 1, count)
-        end = count if interval == at.count - 1 else min(int(begin + at.length) + 1, count)
+        end = count if interval == at.number - 1 else min(int(begin + at.length) + 1, count)
         for i in range(end - first + LANES):
             ramp[i], inside[i] = 2 * (first + i - begin) / at.length - 1, first + i < end
         for tap in range(taps):
@@ -70,17 +70,17 @@ def propagate(
 
 @kernel
 def correlate(received: Samples, sent: Samples, taps: int, at: Intervals) -> Samples:
-    """[count + 1, taps] The sum of received[m] * conj(sent[m - d]) over the m nearest to each instant."""
+    """[instants, taps] The sum of received[m] * conj(sent[m - d]) over the m nearest to each instant."""
     count = received.size
     delayed = np.zeros(taps + count + LANES, np.complex64)
     for i in range(count):
         delayed[taps + i] = sent[i]
     piece = np.empty(count + LANES, np.complex64)
-    sums = np.empty((at.count + 1, taps), np.complex64)
-    for instant in range(at.count + 1):
+    sums = np.empty((at.number + 1, taps), np.complex64)
+    for instant in range(at.number + 1):
         centre = at.origin + instant * at.length
         first = 0 if instant == 0 else min(int(centre - at.length / 2) + 1, count)
-        end = count if instant == at.count else min(int(centre + at.length / 2) + 1, count)
+        end = count if instant == at.number else min(int(centre + at.length / 2) + 1, count)
         for i in range(end - first + LANES):
             piece[i] = received[first + i] if first + i < end else 0
         for tap in range(taps):
@@ -92,6 +92,6 @@ def correlate(received: Samples, sent: Samples, taps: int, at: Intervals) -> Sam
 
 
 def at_instants(response: Response, at: Intervals) -> Samples:
-    """[count + 1, taps] The response at the ends of the intervals."""
-    c0, c1, c2 = response.polynomials[:, :, : at.count].transpose(1, 2, 0)
+    """[instants, taps] The response at the ends of the intervals."""
+    c0, c1, c2 = response.polynomials[:, :, : at.number].transpose(1, 2, 0)
     return np.concatenate([c0 - c1 + c2, (c0 + c1 + c2)[-1:]])

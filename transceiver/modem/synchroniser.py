@@ -14,6 +14,9 @@ from transceiver.modem.lock import Track, first_track, lock
 from transceiver.modem.sample_buffer import SampleBuffer
 from transceiver.modem.search import PreambleSearch, Sighting
 from transceiver.modem.timing import Geometry
+from transceiver.modem.waveform import SPREAD_SNAPSHOTS
+
+_SPREAD_PROBE_TAPS = 15
 
 
 class Capture(NamedTuple):
@@ -40,9 +43,10 @@ class Synchroniser:
         sps = waveform.samples_per_symbol
         self._search = search = PreambleSearch(layout)
         geometry = Geometry(
-            waveform.delay_bins,
-            waveform.doppler_bins,
+            waveform.pilot_interval_symbols,
+            waveform.doppler_bins + 1 if waveform.guarded else SPREAD_SNAPSHOTS,
             waveform.channel_taps,
+            waveform.channel_taps if waveform.guarded else _SPREAD_PROBE_TAPS,
             waveform.pilot_rows,
             waveform.chirp_symbols,
             waveform.body_symbols,
@@ -54,7 +58,7 @@ class Synchroniser:
             else (np.empty((0, 0, 0, 0), np.float32), np.empty(0, np.float32))
         )
         bank = matched_filter_bank(waveform.rolloff, sps, waveform.pulse_span_symbols)
-        self._constants = (geometry, bank, layout.preamble, *pilot)
+        self._constants = (geometry, bank, layout.preamble, *pilot, layout.pilot_body)
         self._frame = waveform.frame_samples
         self._ramp = waveform.pulse_span_symbols * sps
         self._preamble = waveform.preamble_symbols * sps

@@ -25,9 +25,12 @@ SIGNIFICANT_PATH = 10.0
 class Geometry(NamedTuple):
     """A waveform's sizes, in the form that kernels take."""
 
-    delay_bins: int
-    doppler_bins: int
+    interval: int
+    """Symbols from one snapshot of the channel to the next."""
+    snapshots: int
     taps: int
+    probe_taps: int
+    """Taps in a snapshot: all for a guarded pilot, those around the strongest path for a spread one."""
     pilot_rows: int
     chirp_symbols: int
     body_symbols: int
@@ -95,7 +98,12 @@ def preamble_profile(
 
 
 @kernel
-def pilot_snapshots(
+def _blank_snapshots(g: Geometry) -> Samples:
+    return np.zeros((g.snapshots, -(-FINE * g.probe_taps // LANES) * LANES), np.complex64)
+
+
+@kernel
+def guarded_snapshots(
     phases: Samples,
     bank: Floats,
     deconvolver: Floats,
@@ -104,19 +112,38 @@ def pilot_snapshots(
     step: float,
     g: Geometry,
 ) -> Samples:
-    """The impulse response [K + 1, FINE * taps] at each pilot, for a body whose symbol 0 is at `first_peak`."""
-    count = signs.size
-    windows = np.empty((count * FINE, whole_runs(g.taps)), np.complex64)
-    for block in range(count):
+    """The impulse response [snapshots, FINE * taps] at each pilot of a body that starts at `first_peak`."""
+    windows = np.empty((g.snapshots * FINE, whole_runs(g.taps)), np.complex64)
+    for block in range(g.snapshots):
         for phase in range(FINE):
-            symbol = block * g.delay_bins + g.taps - 1 + phase / FINE
+            symbol = block * g.interval + g.taps - 1 + phase / FINE
             match(phases, bank, first_peak + symbol * step, step, windows[block * FINE + phase])
     responses = multiply(windows, deconvolver, g.taps)
-    snapshots = np.zeros((count, -(-FINE * g.taps // LANES) * LANES), np.complex64)
-    for block in range(count):
+    snapshots = _blank_snapshots(g)
+    for block in range(g.snapshots):
         for phase in range(FINE):
             for tap in range(g.taps):
                 snapshots[block, FINE * tap + phase] = responses[block * FINE + phase, tap] * signs[block]
+    return snapshots
+
+
+@kernel
+def spread_snapshots(
+    phases: Samples, bank: Floats, pilot: Samples, first_peak: float, step: float, g: Geometry
+) -> Samples:
+    """Like `guarded_snapshots`, by correlating each interval with the spread `pilot` [body_symbols]."""
+    length = g.interval // LANES * LANES
+    symbols = np.empty(whole_runs(length + g.probe_taps), np.complex64)
+    snapshots = _blank_snapshots(g)
+    for block in range(g.snapshots):
+        first = g.taps - 1 + block * g.interval
+        for phase in range(FINE):
+            match(phases, bank, first_peak + (first + phase / FINE) * step, step, symbols)
+            for tap in range(g.probe_taps):
+                summed = splat(0j)
+                for i in range(0, length, LANES):
+                    summed += load(symbols, tap + i) * conj(load(pilot, first + i))
+                snapshots[block, FINE * tap + phase] = total(summed)
     return snapshots
 
 
@@ -142,10 +169,10 @@ def delay_drift(snapshots: Samples, g: Geometry) -> tuple[float, float]:
     at = 0
     for piece in range(pieces):
         first, end = count * piece // pieces, count * (piece + 1) // pieces
-        profile = power_profile(snapshots, first, end, FINE * g.taps)
+        profile = power_profile(snapshots, first, end, FINE * g.probe_taps)
         place = climb(profile, at if piece else strongest(profile))
         at = round(place)
-        time, delay, level = (first + end) / 2 * g.delay_bins, place / FINE, profile[at % profile.size]
+        time, delay, level = (first + end) / 2 * g.interval, place / FINE, profile[at % profile.size]
         sum_t, sum_tt, sum_td = sum_t + time, sum_tt + time * time, sum_td + time * delay
         sum_d, sum_dd = sum_d + delay, sum_dd + delay * delay
         sum_p, sum_pp = sum_p + level, sum_pp + level * level

@@ -65,8 +65,7 @@ class TurboLoop:
             response = self._estimator.refine(body, layout.body(mean), attempt.response, data_share * doubt)
             # The beliefs echo the equaliser's own output. Fed back, that part would be counted twice.
             echo = min(float(variance @ precision) / variance.size, _MAX_ECHO)
-            prior = Prior(
-                (mean - echo * cells) / (1 - echo), min(max(doubt / (1 - echo), _LEAST_VARIANCE), 1.0)
-            )
+            news = np.asarray((mean - echo * cells) / (1 - echo), np.complex64)
+            prior = Prior(news, min(max(doubt / (1 - echo), _LEAST_VARIANCE), 1.0))
             equalised = self._equaliser.equalise(body, response, attempt.noise, prior)
             attempt = calibrate(Attempt(response, attempt.noise, equalised), header_cells, layout)

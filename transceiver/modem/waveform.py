@@ -15,6 +15,7 @@ HEADER_CELLS = 224
 MIN_PAYLOAD_CELLS = 128
 MAX_CELLS = 131_072
 MAX_PAYLOAD_BYTES = 65_535
+SPREAD_SNAPSHOTS = 33
 PULSE_TAIL_TAPS = 3
 """Taps kept on each side of the echoes for the pulse's own tails."""
 
@@ -114,12 +115,17 @@ class Waveform:
         return self.pilot_rows if self.guarded else self.channel_taps - 1
 
     @property
+    def pilot_interval_symbols(self) -> int:
+        """How often the pilot measures the channel. Doppler must stay under 0.42 cycles in this time."""
+        return self.delay_bins if self.guarded else self.cells // SPREAD_SNAPSHOTS
+
+    @property
     def chirp_symbols(self) -> int:
         """Length of each of the preamble's two chirps.
 
         Long echoes split the correlation peak, and pilots far apart need a finer first frequency estimate.
         """
-        return 96 if self.delay_spread_symbols <= 16 and self.delay_bins <= 256 else 256
+        return 96 if self.delay_spread_symbols <= 16 and self.pilot_interval_symbols <= 256 else 256
 
     @property
     def preamble_symbols(self) -> int:
