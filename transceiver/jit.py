@@ -45,7 +45,12 @@ def _source_digest(module_name: str) -> str:
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, release the GIL while it runs, and cache it on disk."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": _FAST_MATH,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
     config: Any = numba.config
     # Numba reads this setting once, as it decorates, so other users of Numba are not affected.
     previous, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder() / _source_digest(function.__module__))

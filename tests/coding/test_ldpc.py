@@ -19,18 +19,18 @@ def bpsk_llrs(coded, ebn0_db, rate, rng):
 
 def checks(code):
     """For each layer, the [degree, Z] bits of its checks."""
-    z = np.arange(code.lifting)
-    rows = np.split(code._edges, code._row_starts[1:-1])
+    z = np.arange(code.graph.lifting)
+    rows = np.split(code.graph.edges, code.graph.row_starts[1:-1])
     return [
-        np.array([column * code.lifting + (z + shift) % code.lifting for column, shift in row])
+        np.array([column * code.graph.lifting + (z + shift) % code.graph.lifting for column, shift in row])
         for row in rows
     ]
 
 
 def sent_positions(code):
-    systematic = code._systematic * code.lifting
-    length = systematic + (code._row_starts.size - 1) * code.lifting
-    buffer = np.r_[2 * code.lifting : code.information_bits, systematic:length]
+    systematic = code.graph.systematic_columns * code.graph.lifting
+    length = systematic + (code.graph.row_starts.size - 1) * code.graph.lifting
+    buffer = np.r_[2 * code.graph.lifting : code.information_bits, systematic:length]
     return np.resize(buffer, code.coded_bits), length
 
 
@@ -38,7 +38,7 @@ def reference_posterior(code, llrs, iterations):
     """Layered decoding in float64, with the exact tanh rule in place of the kernel's parabola."""
     positions, length = sent_positions(code)
     belief = np.bincount(positions, llrs, length)
-    belief[code.information_bits : code._systematic * code.lifting] = 100
+    belief[code.information_bits : code.graph.systematic_columns * code.graph.lifting] = 100
     layers = checks(code)
     messages = [np.zeros(layer.shape) for layer in layers]
     for _ in range(iterations):
@@ -70,7 +70,10 @@ def test_any_length_and_rate_gives_a_codeword_that_decodes(bits, rate, seed):
     information = np.random.default_rng(seed).integers(0, 2, bits, np.uint8)
     coded = code.encode(information)
     positions, length = sent_positions(code)
-    word, known = np.zeros(length, int), np.arange(length) < code._systematic * code.lifting
+    word, known = (
+        np.zeros(length, int),
+        np.arange(length) < code.graph.systematic_columns * code.graph.lifting,
+    )
     word[:bits], word[positions], known[positions] = information, coded, True
     for layer in checks(code):
         assert not np.any(word[layer].sum(axis=0)[known[layer].all(axis=0)] % 2)

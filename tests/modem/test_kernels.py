@@ -56,7 +56,14 @@ def test_banded_equaliser_is_the_lmmse_solution(first, end):
     inverse = np.linalg.inv(data.conj().T @ data + 0.1 * np.eye(data.shape[1]))
     expected = inverse @ data.conj().T @ (body - matrix @ layout.pilot_body)
     rows, error = equalise_blocks(
-        body, polynomials, first, end, 0.1, at, layout.pilot_block, layout.pilot_signs
+        body,
+        polynomials,
+        polynomials.any(axis=(1, 2)).astype(np.float32),
+        0.1,
+        1.0,
+        at,
+        layout.pilot_block,
+        layout.pilot_signs,
     )
     np.testing.assert_allclose(rows[:, :11].T.ravel(), expected, atol=1e-3)
     # A block's guarded edges do a little better than the cyclic block that the kernel assumes.

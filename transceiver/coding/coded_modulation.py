@@ -1,65 +1,81 @@
 """Bits to grid cells and back: code blocks, LDPC and QAM on a given list of positions."""
 
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.arrays import Bits, Floats, Indices, Samples
-from transceiver.coding.ldpc import DEFAULT_ITERATIONS, MAX_INFORMATION_BITS, LdpcCode, choose_base_graph
-from transceiver.coding.ldpc_decoder import LLR_UNIT
+from transceiver.coding.ldpc_decoder import DEFAULT_ITERATIONS, LLR_UNIT, decode_layered
+from transceiver.coding.ldpc_encoder import copy_bits, encode_rows
+from transceiver.coding.ldpc_graph import MAX_INFORMATION_BITS, Graph, choose_base_graph, make_graph
 from transceiver.coding.qam import demodulate, modulate, soft_symbols
+from transceiver.jit import kernel
 
 
-class CodedModulation:
-    """Carries `information_bits` in the cells at `positions`, in as few equal code blocks as will do."""
+class CodedModulation(NamedTuple):
+    """Carries `information_bits` in the cells at `positions`, in code blocks of one size."""
 
-    def __init__(self, information_bits: int, positions: Indices, bits_per_symbol: int) -> None:
-        self.information_bits, self.positions = information_bits, positions
-        self.bits_per_symbol = bits_per_symbol
-        graph = choose_base_graph(information_bits, information_bits / (positions.size * bits_per_symbol))
-        count = -(-information_bits // MAX_INFORMATION_BITS[graph])
-        bit_edges = [information_bits * block // count for block in range(count + 1)]
-        cell_edges = [positions.size * block // count for block in range(count + 1)]
-        self._blocks = [
-            (
-                slice(first, end),
-                positions[start:stop],
-                LdpcCode(end - first, (stop - start) * bits_per_symbol, graph),
-            )
-            for (first, end), (start, stop) in zip(
-                itertools.pairwise(bit_edges), itertools.pairwise(cell_edges), strict=True
-            )
-        ]
+    information_bits: int
+    positions: Indices
+    bits_per_symbol: int
+    blocks: int
+    graph: Graph
 
-    def write(self, bits: Bits, cells: Samples) -> None:
-        """Encode [information_bits] into their places in `cells`."""
-        for span, positions, code in self._blocks:
-            modulate(code.encode(bits[span]), positions, cells)
 
-    def read(self, cells: Samples, precision: Floats) -> Bits:
-        """Decode [information_bits] from `cells`, whose noise power is 1 / `precision`."""
-        parts = [
-            code.decode(demodulate(cells, precision, positions, self.bits_per_symbol)).bits
-            for _, positions, code in self._blocks
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def plan_coding(information_bits: int, positions: Indices, bits_per_symbol: int) -> CodedModulation:
+    """Use as few code blocks as will hold the bits."""
+    base_graph = choose_base_graph(information_bits, information_bits / (positions.size * bits_per_symbol))
+    blocks = -(-information_bits // MAX_INFORMATION_BITS[base_graph])
+    most_coded_bits = -(-positions.size // blocks) * bits_per_symbol
+    graph = make_graph(-(-information_bits // blocks), most_coded_bits, base_graph)
+    return CodedModulation(information_bits, positions, bits_per_symbol, blocks, graph)
 
-    def read_soft(
-        self,
-        cells: Samples,
-        precision: Floats,
-        mean: Samples,
-        variance: Floats,
-        max_iterations: int = DEFAULT_ITERATIONS,
-    ) -> Bits:
-        """Like `read`, and write what the decoder believes of each symbol to `mean` and `variance`."""
-        parts = []
-        for _, positions, code in self._blocks:
-            llrs = demodulate(cells, precision, positions, self.bits_per_symbol)
-            decoded = code.decode(llrs, max_iterations)
-            from_code = np.divide(decoded.posterior - llrs, LLR_UNIT, dtype=np.float32)
-            mean[positions], variance[positions] = soft_symbols(
-                from_code, cells[positions], precision[positions], self.bits_per_symbol
-            )
-            parts.append(decoded.bits)
-        return np.concatenate(parts)
+
+@kernel
+def _block_positions(coding: CodedModulation, block: int) -> Indices:
+    count = coding.positions.size
+    return coding.positions[count * block // coding.blocks : count * (block + 1) // coding.blocks]
+
+
+@kernel
+def write_cells(coding: CodedModulation, bits: Bits, cells: Samples) -> None:
+    """Encode [information_bits] into their places in `cells`."""
+    size = coding.graph.information_bits
+    for block in range(coding.blocks):
+        positions = _block_positions(coding, block)
+        part = bits[block * size : (block + 1) * size]
+        modulate(encode_rows(part, coding.graph, positions.size * coding.bits_per_symbol), positions, cells)
+
+
+@kernel
+def read_cells(coding: CodedModulation, cells: Samples, precision: Floats) -> Bits:
+    """Decode [information_bits] from `cells`, whose noise power is 1 / `precision`."""
+    size = coding.graph.information_bits
+    bits = np.empty(coding.blocks * size, np.uint8)
+    for block in range(coding.blocks):
+        llrs = demodulate(cells, precision, _block_positions(coding, block), coding.bits_per_symbol)
+        decided = decode_layered(llrs, coding.graph, np.int64(1), np.int64(DEFAULT_ITERATIONS))[0]
+        copy_bits(bits[block * size :], decided)
+    return bits[: coding.information_bits]
+
+
+def read_cells_softly(
+    coding: CodedModulation,
+    cells: Samples,
+    precision: Floats,
+    mean: Samples,
+    variance: Floats,
+    iterations: int,
+) -> Bits:
+    """Like `read_cells`, and write what the decoder believes of each symbol to `mean` and `variance`."""
+    parts = []
+    for block in range(coding.blocks):
+        positions = _block_positions(coding, block)
+        llrs = demodulate(cells, precision, positions, coding.bits_per_symbol)
+        bits, _, _, posterior = decode_layered(llrs, coding.graph, 1, iterations)
+        from_code = np.divide(posterior - llrs, LLR_UNIT, dtype=np.float32)
+        mean[positions], variance[positions] = soft_symbols(
+            from_code, cells[positions], precision[positions], coding.bits_per_symbol
+        )
+        parts.append(bits)
+    return np.concatenate(parts)[: coding.information_bits]

@@ -7,8 +7,11 @@ combination of all. That costs one combination an edge and loses little to full 
 import numpy as np
 
 from transceiver.arrays import Bits, Indices, Llrs
+from transceiver.coding.ldpc_graph import Graph, sent_bits
 from transceiver.jit import kernel
 from transceiver.simd import INT16_LANES, Vector, largest, load, maximum, minimum, splat, store, where_less
+
+DEFAULT_ITERATIONS = 30
 
 LLR_UNIT = 32
 """The integer that stands for a log-likelihood ratio of 1."""
@@ -33,11 +36,6 @@ def _copy_llrs(target: Llrs, at: int, source: Llrs, start: int, count: int) -> N
         store(target, at + i, load(source, start + i))
     for i in range(whole, count):
         target[at + i] = source[start + i]
-
-
-@kernel
-def _sent_bits(column: int, lifting: int, systematic: int, information_bits: int) -> int:
-    return lifting if column >= systematic else max(0, min(lifting, information_bits - column * lifting))
 
 
 @kernel
@@ -112,16 +110,10 @@ def _checks_hold(belief: Llrs, turn: Indices, edges: Indices, row_starts: Indice
 
 @kernel
 def decode_layered(
-    llrs: Llrs,
-    edges: Indices,
-    row_starts: Indices,
-    lifting: int,
-    systematic: int,
-    information_bits: int,
-    max_iterations: int,
-    stop_early: bool,
+    llrs: Llrs, graph: Graph, least_iterations: int, most_iterations: int
 ) -> tuple[Bits, bool, int, Llrs]:
     """Undo rate matching and decode. Return the bits, convergence, iterations and posterior ratios."""
+    edges, row_starts, lifting, systematic, information_bits = graph
     columns = systematic + row_starts.size - 1
     stride = 2 * lifting + INT16_LANES
     padded = -(-lifting // INT16_LANES) * INT16_LANES
@@ -130,10 +122,10 @@ def decode_layered(
 
     read, column = 0, 2
     while read < llrs.size:
-        count = min(_sent_bits(column, lifting, systematic, information_bits), llrs.size - read)
+        count = min(sent_bits(graph, column), llrs.size - read)
         for i in range(padded):
             scratch[i] = 0
-        _copy_llrs(scratch, 0, llrs, read, count)
+        _copy_llrs(scratch, np.int64(0), llrs, read, count)
         for i in range(0, padded, INT16_LANES):
             summed = load(belief, column * stride + i) + maximum(minimum(load(scratch, i), MAX_LLR), -MAX_LLR)
             store(belief, column * stride + i, maximum(minimum(summed, MAX_LLR), -MAX_LLR))
@@ -147,7 +139,7 @@ def decode_layered(
     turn = np.zeros(columns, np.int32)
     messages = np.zeros(edges.shape[0] * padded, np.int16)
     iterations, converged = 0, False
-    while iterations < max_iterations and not (converged and stop_early):
+    while iterations < (least_iterations if converged else most_iterations):
         for row in range(row_starts.size - 1):
             _update_layer(
                 belief, turn, messages, scratch, edges, row_starts[row], row_starts[row + 1], lifting
@@ -163,7 +155,7 @@ def decode_layered(
     posterior = np.empty(llrs.size, np.int16)
     written, column = 0, 2
     while written < llrs.size:
-        count = min(_sent_bits(column, lifting, systematic, information_bits), llrs.size - written)
+        count = min(sent_bits(graph, column), llrs.size - written)
         _copy_llrs(posterior, written, belief, column * stride + lifting - turn[column], count)
         written += count
         column = column + 1 if column + 1 < columns else 2

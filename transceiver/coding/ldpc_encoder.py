@@ -2,35 +2,36 @@
 
 import numpy as np
 
-from transceiver.arrays import Bits, Indices
+from transceiver.arrays import Bits
+from transceiver.coding.ldpc_graph import CORE_ROWS, Graph, sent_bits
 from transceiver.jit import kernel
 from transceiver.simd import BYTE_LANES, load, store
 
-CORE_ROWS = 4
-
 
 @kernel
-def _copy_bits(target: Bits, at: int, source: Bits, start: int, count: int) -> None:
+def copy_bits(target: Bits, source: Bits) -> None:
+    """Copy `source` to the start of `target`, as much as fits."""
+    count = min(source.size, target.size)
     whole = count - count % BYTE_LANES
     for i in range(0, whole, BYTE_LANES):
-        store(target, at + i, load(source, start + i))
+        store(target, i, load(source, i))
     for i in range(whole, count):
-        target[at + i] = source[start + i]
+        target[i] = source[i]
 
 
 @kernel
-def encode_rows(
-    bits: Bits, edges: Indices, row_starts: Indices, lifting: int, systematic: int, coded_bits: int
-) -> Bits:
-    """Encode and rate-match `bits`. `edges` [n, 2] holds each circulant's column and shift, row by row."""
+def encode_rows(bits: Bits, graph: Graph, coded_bits: int) -> Bits:
+    """Encode and rate-match [information_bits]; missing bits at the end count as zeros."""
+    edges, row_starts, lifting, systematic, _ = graph
     rows = row_starts.size - 1
     # Each column is stored twice in a row, so that a cyclic shift is a plain offset.
     stride = 2 * lifting + BYTE_LANES
     word = np.zeros((systematic + rows) * stride, np.uint8)
     for column in range(-(-bits.size // lifting)):
-        count = min(lifting, bits.size - column * lifting)
         for copy in range(2):
-            _copy_bits(word, column * stride + copy * lifting, bits, column * lifting, count)
+            copy_bits(
+                word[column * stride + copy * lifting :], bits[column * lifting : (column + 1) * lifting]
+            )
 
     # In the sum of the core rows all parity cancels but one shift of the first parity column.
     # After that, each row has one unknown: its last column. Unknown columns are still zero.
@@ -50,16 +51,16 @@ def encode_rows(
                 if edges[edge, 0] == systematic:
                     shift ^= edges[edge, 1]  # two of the three are equal
         at = (systematic + step) * stride
-        _copy_bits(word, at + shift, parity, 0, lifting)
-        _copy_bits(word, at, parity, lifting - shift, shift)
-        _copy_bits(word, at + lifting + shift, parity, 0, lifting - shift)
+        copy_bits(word[at:], parity[lifting - shift : lifting])
+        copy_bits(word[at + shift :], parity[:lifting])
+        if step < CORE_ROWS:  # no other row reads a later column
+            copy_bits(word[at + lifting + shift :], parity[: lifting - shift])
 
     coded = np.empty(coded_bits, np.uint8)
     written, column = 0, 2
     while written < coded_bits:
-        count = lifting if column >= systematic else max(0, min(lifting, bits.size - column * lifting))
-        count = min(count, coded_bits - written)
-        _copy_bits(coded, written, word, column * stride, count)
+        count = sent_bits(graph, column)
+        copy_bits(coded[written:], word[column * stride : column * stride + count])
         written += count
         column = column + 1 if column + 1 < systematic + rows else 2
     return coded

@@ -27,6 +27,11 @@ from transceiver.simd import (
     total,
 )
 
+LEAST_RIDGE = 3e-5
+"""The least noise, relative to the data, at which float32 can still solve the normal equations."""
+
+GREATEST_ERROR = 0.9999
+_IGNORED_SHARE_OF_NOISE = 0.05
 _SLOT = 2 * LANES
 
 
@@ -115,18 +120,20 @@ def _mean_square_error(terms: Floats, ridge: float) -> Vector:
 def equalise_blocks(
     body: Samples,
     polynomials: Samples,
-    first_tap: int,
-    end_tap: int,
-    ridge: float,
+    tap_powers: Floats,
+    noise: float,
+    variance: float,
     at: Intervals,
     pilot: Samples,
     signs: Floats,
 ) -> tuple[Samples, float]:
     """LMMSE estimates [data_rows, K padded] of the time-domain data, and their mean square error.
 
-    `ridge` is the noise power over the data's. Copy b of `pilot` [pilot_rows], times `signs[b]`, is
-    taken out of `body` first.
+    The data has power `variance`, and the error is relative to it. Copy b of `pilot` [pilot_rows],
+    times `signs[b]`, is taken out of `body` first.
     """
+    first_tap, end_tap, dropped = taps_that_matter(tap_powers, _IGNORED_SHARE_OF_NOISE * noise)
+    ridge = max(noise / variance + dropped, LEAST_RIDGE)
     width, lanes = end_tap - first_tap, polynomials.shape[2]
     rows = at.length - pilot.size
     du = 2 / at.length
@@ -161,4 +168,4 @@ def equalise_blocks(
         for row in range(rows):
             store(estimates, row * lanes + group, load_split(solution, width + row))
         error += total(_mean_square_error(terms, ridge) * load(sides, 2 * LANES))
-    return estimates, error / at.number
+    return estimates, min(error / at.number, GREATEST_ERROR)

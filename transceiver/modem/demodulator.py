@@ -1,4 +1,4 @@
-"""From one synchronised frame to its checked payload."""
+"""From one synchronised frame to its checked payload, with as little effort as the frame allows."""
 
 import math
 from collections.abc import Iterator
@@ -7,15 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.arrays import Bits, Samples
+from transceiver.coding.coded_modulation import read_cells, write_cells
 from transceiver.coding.scrambler import descramble, scramble
 from transceiver.dsp.front_end import mix
 from transceiver.dsp.spurs import without_tones
+from transceiver.modem.detail import decibels, frame_detail
 from transceiver.modem.equaliser import Equaliser
 from transceiver.modem.estimator import Estimator
-from transceiver.modem.frame import Failure, Frame, FrameDetail
-from transceiver.modem.header import AIR_FORMAT_VERSION, HEADER_BYTES, PAYLOAD_CRC_BYTES, Header, payload_crc
+from transceiver.modem.frame import Failure, Frame
+from transceiver.modem.header import (
+    AIR_FORMAT_VERSION,
+    HEADER_BYTES,
+    MCS_BITS,
+    MCS_FIRST_BIT,
+    PAYLOAD_CRC_BYTES,
+    Header,
+    payload_crc,
+)
 from transceiver.modem.layout import Layout
-from transceiver.modem.mcs import MCS_TABLE
+from transceiver.modem.linear import LinearPlan, decode_linear
+from transceiver.modem.mcs import DEFAULT_MCS, MCS_TABLE, get_mcs
 from transceiver.modem.synchroniser import Capture
 from transceiver.modem.transmitter import encode_cells
 from transceiver.modem.turbo import Attempt, TurboLoop, calibrate
@@ -29,57 +40,57 @@ _ALIASES = (1, -1, 2, -2, 3, -3)
 
 
 class _Outcome(NamedTuple):
-    attempt: Attempt
     header: Header | None
     payload: bytes
     failure: Failure | None
+    noise: float
+    sinr: float
+    attempt: Attempt | None = None
+    """The channel and cells behind the result. The one-kernel path keeps neither."""
 
 
-def _decibels(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, 1e-30))
-
-
-def _check(bits: Bits, header: Header, packed_header: bytes) -> tuple[bytes, bool]:
+def _check(bits: Bits, header: Header) -> tuple[bytes, Failure | None]:
     information = descramble(bits, HEADER_BYTES + header.sequence)
     payload, crc = information[: header.length], information[header.length :][:PAYLOAD_CRC_BYTES]
-    return payload, crc == payload_crc(packed_header, payload)
+    return payload, None if crc == payload_crc(header.pack(), payload) else "payload"
 
 
 class Demodulator:
-    """Holds only constants, so several threads may decode frames with one instance."""
+    """Several threads may decode frames with one instance: no result depends on an earlier frame."""
 
     def __init__(self, layout: Layout, sample_rate_hz: float, turbo: bool) -> None:
         self._layout, self._waveform = layout, layout.waveform
         self._symbol_rate_hz = sample_rate_hz / self._waveform.samples_per_symbol
-        self._estimator = Estimator(layout)
-        self._equaliser = Equaliser(layout, self._estimator)
-        self._loop = TurboLoop(layout, self._estimator, self._equaliser)
+        self._estimator = estimator = Estimator(layout)
+        self._equaliser = Equaliser(layout, estimator)
+        self._loop = TurboLoop(layout, estimator, self._equaliser)
         self._rounds = _TURBO_ROUNDS if turbo else 0 if self._waveform.guarded else _SPREAD_ROUNDS
         self._capacities = [self._waveform.payload_bytes(mcs) for mcs in MCS_TABLE]
+        self._likely_mcs = get_mcs(DEFAULT_MCS).index
+        self._mcs_bits = [
+            scramble(Header(0, 0, mcs.index, 0, 0, 0).pack())[MCS_FIRST_BIT:][:MCS_BITS] for mcs in MCS_TABLE
+        ]
+        self._plan = None
+        if self._waveform.guarded and self._waveform.modulation == "otfs":
+            pilot = (layout.deconvolver, layout.pilot_signs, layout.pilot_block, layout.pilot_energy)
+            self._plan = LinearPlan(*pilot, layout.dft, estimator.bases, estimator.intervals, layout.header)
 
     def demodulate(self, capture: Capture, detail: bool) -> Frame:
-        linear = self._first_attempt(capture.body)
-        outcome = self._decode(capture.body, linear)
+        outcome = self._decode(capture.body)
         if outcome.failure and (cleaned := without_tones(capture.body)) is not None:
-            capture = capture._replace(body=cleaned)
-            linear = self._first_attempt(cleaned)
-            outcome = self._decode(cleaned, linear)
+            capture, outcome = capture._replace(body=cleaned), self._decode(cleaned)
         if outcome.failure == "header":
             for alias in self._aliases(capture):
-                retry = self._first_attempt(alias.body)
-                if (found := self._decode(alias.body, retry)).header:
-                    capture, linear, outcome = alias, retry, found
+                if (found := self._decode(alias.body)).header:
+                    capture, outcome = alias, found
                     break
-        attempt, header, payload, failure = outcome
-        sent = None
-        if header and not failure and (detail or not self._waveform.guarded):
-            sent = encode_cells(self._layout, header, payload)
-        noise = linear.noise if self._waveform.guarded else attempt.noise
-        if sent is not None and not self._waveform.guarded:
-            attempt = self._with_hindsight(capture.body, attempt, sent)
-            noise = attempt.noise
-        precision = (linear if self._waveform.guarded else attempt).equalised.precision
-        sinr = precision[0] if self._waveform.modulation == "otfs" else np.expm1(np.log1p(precision).mean())
+
+        header, payload, failure, noise, sinr, attempt = outcome
+        signals = None
+        if detail:
+            sent = encode_cells(self._layout, header, payload) if header and not failure else None
+            attempt = attempt or self._first_attempt(capture.body)
+            signals = frame_detail(self._layout, self._estimator.intervals, capture, attempt, noise, sent)
         return Frame(
             payload=b"" if failure else payload,
             unchecked_payload=payload if failure else b"",
@@ -89,12 +100,12 @@ class Demodulator:
             stream_id=header.stream_id if header else None,
             sequence=header.sequence if header else None,
             start_sample=capture.start_sample,
-            snr_db=_decibels(max(1 - noise, 1e-3) / noise),
-            sinr_db=_decibels(float(sinr)),
-            power_dbfs=_decibels(capture.power),
+            snr_db=decibels(max(1 - noise, 1e-3) / noise),
+            sinr_db=decibels(sinr),
+            power_dbfs=decibels(capture.power),
             frequency_offset_hz=capture.track.offset_cycles * self._symbol_rate_hz,
             clock_offset_ppm=1e6 * capture.track.clock_error,
-            detail=self._detail(capture, attempt, noise, sent) if detail else None,
+            detail=signals,
         )
 
     def _aliases(self, capture: Capture) -> Iterator[Capture]:
@@ -110,68 +121,72 @@ class Demodulator:
                 track=track._replace(offset_cycles=track.offset_cycles + cycles),
             )
 
+    def _decode(self, body: Samples) -> _Outcome:
+        outcome = (
+            self._in_one_kernel(body, self._plan, self._likely_mcs) if self._plan else self._by_stages(body)
+        )
+        if outcome.header and outcome.failure and self._rounds:
+            return self._with_feedback(body, outcome.header, outcome)
+        return outcome
+
+    def _read_header(self, bits: Bits) -> Header | Failure:
+        header = Header.unpack(descramble(bits))
+        if header is None:
+            return "header"
+        if header.version != AIR_FORMAT_VERSION or header.mcs_index >= len(MCS_TABLE):
+            return "version"
+        return header if header.length <= self._capacities[header.mcs_index] else "header"
+
+    def _in_one_kernel(self, body: Samples, plan: LinearPlan, mcs_index: int) -> _Outcome:
+        coding = self._layout.payload(MCS_TABLE[mcs_index])
+        header_bits, bits, noise, sinr = decode_linear(body, plan, coding, self._mcs_bits[mcs_index])
+        header = self._read_header(header_bits)
+        if not isinstance(header, Header):
+            return _Outcome(None, b"", header, noise, sinr)
+        if header.mcs_index != mcs_index:
+            self._likely_mcs = header.mcs_index
+            return self._in_one_kernel(body, plan, header.mcs_index)
+        return _Outcome(header, *_check(bits, header), noise, sinr)
+
     def _first_attempt(self, body: Samples) -> Attempt:
         response = self._estimator.from_pilots(body)
         guarded = self._waveform.guarded
         noise = response.snapshot_noise * self._layout.pilot_energy if guarded else _SPREAD_NOISE_GUESS
         return Attempt(response, noise, self._equaliser.equalise(body, response, noise))
 
-    def _decode(self, body: Samples, attempt: Attempt) -> _Outcome:
-        layout = self._layout
+    def _by_stages(self, body: Samples) -> _Outcome:
+        layout, attempt = self._layout, self._first_attempt(body)
         cells, precision = attempt.equalised
         if not self._waveform.guarded:
             # The noise is still a guess, but the header's cells have unit power, so the rest is error.
-            excess = np.mean(np.abs(cells[layout.header.positions]) ** 2) - 1
+            excess = float(np.mean(np.abs(cells[layout.header.positions]) ** 2)) - 1
             precision = np.full_like(precision, 1 / max(excess, 0.2))
-        packed = descramble(layout.header.read(cells, precision))
-        header = Header.unpack(packed)
-        if header is None:
-            return _Outcome(attempt, None, b"", "header")
-        if header.version != AIR_FORMAT_VERSION or header.mcs_index >= len(MCS_TABLE):
-            return _Outcome(attempt, None, b"", "version")
-        if header.length > self._capacities[header.mcs_index]:
-            return _Outcome(attempt, None, b"", "header")
+        header = self._read_header(read_cells(layout.header, cells, precision))
+        sinr = float(np.expm1(np.log1p(precision).mean()))  # OFDM's cells differ: the SINR of equal capacity
+        if not isinstance(header, Header):
+            return _Outcome(
+                None, b"", header, attempt.noise if self._waveform.guarded else 1 / (1 + sinr), sinr, attempt
+            )
+        if not self._waveform.guarded:  # its payload is read in the loop, once the header has shown the noise
+            return _Outcome(header, b"", "payload", attempt.noise, sinr, attempt)
+        bits = read_cells(layout.payload(MCS_TABLE[header.mcs_index]), cells, precision)
+        return _Outcome(header, *_check(bits, header), attempt.noise, sinr, attempt)
 
+    def _with_feedback(self, body: Samples, header: Header, linear: _Outcome) -> _Outcome:
+        layout = self._layout
+        attempt = linear.attempt or self._first_attempt(body)
+        header_cells = np.zeros_like(attempt.equalised.cells)
+        write_cells(layout.header, scramble(header.pack()), header_cells)
         coding = layout.payload(MCS_TABLE[header.mcs_index])
-        payload, good = b"", False
+        start = calibrate(attempt, header_cells, layout)
+        for bits, attempt in self._loop.rounds(body, start, header_cells, coding, self._rounds):  # noqa: B007
+            payload, failure = _check(bits, header)
+            if not failure:
+                break
         if self._waveform.guarded:
-            payload, good = _check(coding.read(cells, precision), header, packed)
-        if not good and self._rounds:
-            header_cells = np.zeros_like(cells)
-            layout.header.write(scramble(packed), header_cells)
-            start = calibrate(attempt, header_cells, layout)
-            for bits, attempt in self._loop.rounds(body, start, header_cells, coding, self._rounds):  # noqa: B007
-                payload, good = _check(bits, header, packed)
-                if good:
-                    break
-        return _Outcome(attempt, header, payload, None if good else "payload")
-
-    def _with_hindsight(self, body: Samples, attempt: Attempt, sent: Samples) -> Attempt:
-        """The channel and noise as the whole decoded frame shows them."""
-        symbols = self._layout.body(sent)
-        response = self._estimator.refine(
-            body, symbols, self._estimator.refine(body, symbols, attempt.response)
-        )
-        residual = self._estimator.residual(body, symbols, response)[self._waveform.prefix_symbols :]
-        return Attempt(response, float(np.mean(np.abs(residual) ** 2)) + 1e-9, attempt.equalised)
-
-    def _detail(self, capture: Capture, attempt: Attempt, noise: float, sent: Samples | None) -> FrameDetail:
-        layout, at = self._layout, self._estimator.intervals
-        cells = attempt.equalised.cells[layout.payload_positions]
-        error = None if sent is None else np.mean(np.abs(cells - sent[layout.payload_positions]) ** 2)
-
-        waveform = self._waveform
-        middles = waveform.prefix_symbols + (np.arange(waveform.doppler_bins) + 0.5) * waveform.delay_bins
-        position = (middles - at.origin) / at.length
-        interval = np.clip(position.astype(int), 0, at.number - 1)
-        powers = np.vander(2 * (position - interval) - 1, 3, increasing=True)
-        response = np.einsum("dpb,bp->bd", attempt.response.polynomials[:, :, interval], powers)
-        return FrameDetail(
-            received=capture.body,
-            sent=layout.pilot_body.copy() if sent is None else layout.body(sent),
-            response=response.astype(np.complex64),
-            cells=cells,
-            reference_tap=capture.track.reference_tap,
-            noise_power=noise,
-            evm_db=None if error is None else _decibels(float(error)),
+            return _Outcome(header, payload, failure, linear.noise, linear.sinr, attempt)
+        if not failure:
+            attempt = self._loop.with_hindsight(body, attempt, encode_cells(layout, header, payload))
+        return _Outcome(
+            header, payload, failure, attempt.noise, float(attempt.equalised.precision[0]), attempt
         )

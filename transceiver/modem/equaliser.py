@@ -6,16 +6,11 @@ import numpy as np
 import scipy.fft
 
 from transceiver.arrays import Floats, Reals, Samples
-from transceiver.modem.banded import equalise_blocks, taps_that_matter
+from transceiver.modem.banded import GREATEST_ERROR, LEAST_RIDGE, equalise_blocks
 from transceiver.modem.estimator import Estimator
 from transceiver.modem.layout import Layout
 from transceiver.modem.response import Response, propagate
 
-_LEAST_RIDGE = 3e-5
-"""Keeps the normal equations within what float32 can solve."""
-
-_IGNORED_SHARE_OF_NOISE = 0.05
-_LEAST_GAIN = 1e-4
 _SOLVER_TOLERANCE, _SOLVER_STEPS = 2e-3, 40
 
 
@@ -51,27 +46,25 @@ class Equaliser:
 
         error: float | Reals
         if waveform.guarded:
-            first, end, dropped = taps_that_matter(response.tap_powers, _IGNORED_SHARE_OF_NOISE * noise)
-            ridge = max(noise / variance + dropped, _LEAST_RIDGE)
             pilot = np.zeros_like(layout.pilot_block) if prior else layout.pilot_block
             rows, error = equalise_blocks(
                 body,
                 response.polynomials,
-                first,
-                end,
-                ridge,
+                response.tap_powers,
+                noise,
+                variance,
                 self._estimator.intervals,
                 pilot,
                 layout.pilot_signs,
             )
             if waveform.modulation == "ofdm":
-                error = self._subcarrier_errors(response, ridge)
+                error = self._subcarrier_errors(response, max(noise / variance, LEAST_RIDGE))
         else:
             rows, error = self._solve_frame(
-                body, response, max(noise / variance / layout.data_gain**2, _LEAST_RIDGE)
+                body, response, max(noise / variance / layout.data_gain**2, LEAST_RIDGE)
             )
 
-        gain = np.maximum(1 - error, _LEAST_GAIN, dtype=np.float32)
+        gain = np.maximum(1 - error, 1 - GREATEST_ERROR, dtype=np.float32)
         cells = layout.cells(rows)
         cells *= 1 / gain
         if prior:

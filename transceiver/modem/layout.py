@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from transceiver.arrays import Complexes, Floats, Samples
-from transceiver.coding.coded_modulation import CodedModulation
+from transceiver.coding.coded_modulation import CodedModulation, plan_coding
 from transceiver.coding.scrambler import random_bits
 from transceiver.dsp.matrix import multiply, prepare
 from transceiver.jit import kernel
@@ -56,7 +56,7 @@ class Layout:
         self.shape = (waveform.data_rows, waveform.doppler_bins)
         self.preamble = _preamble(waveform)
         order = _interleaver(math.prod(self.shape))
-        self.header = CodedModulation(8 * HEADER_BYTES, order[:HEADER_CELLS], 2)
+        self.header = plan_coding(8 * HEADER_BYTES, order[:HEADER_CELLS], 2)
         self.payload_positions = order[HEADER_CELLS:]
         self._payloads: dict[int, CodedModulation] = {}
 
@@ -80,7 +80,7 @@ class Layout:
     def payload(self, mcs: Mcs) -> CodedModulation:
         if mcs.index not in self._payloads:
             bits = 8 * self.waveform.information_bytes(mcs)
-            self._payloads[mcs.index] = CodedModulation(bits, self.payload_positions, mcs.bits_per_symbol)
+            self._payloads[mcs.index] = plan_coding(bits, self.payload_positions, mcs.bits_per_symbol)
         return self._payloads[mcs.index]
 
     def add_prefix(self, symbols: Samples) -> Samples:

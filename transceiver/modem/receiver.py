@@ -1,8 +1,9 @@
 """Samples in, checked bytes out."""
 
+import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 
 import numpy as np
@@ -17,7 +18,10 @@ from transceiver.modem.synchroniser import Capture, Synchroniser
 from transceiver.modem.waveform import Waveform
 
 RECEIVERS = ("fast", "turbo")
-_MAX_PENDING_FRAMES = 64
+_BATCH_CELLS = 16_384
+"""Work handed to a thread at once: enough that waking the thread costs little beside it."""
+
+_MAX_PENDING_BATCHES = 32
 
 
 class Receiver:
@@ -74,7 +78,7 @@ class Receiver:
         self._synchroniser = Synchroniser(layout_of(self.waveform))
         self._ledger = Ledger()
 
-    def _deliver(self, captures: Iterable[Capture]) -> list[Frame]:
+    def _deliver(self, captures: Iterator[Capture]) -> list[Frame]:
         good = []
         for frame in self._decode(captures):
             if self._ledger.enter(frame):
@@ -84,14 +88,18 @@ class Receiver:
                     good.append(frame)
         return good
 
-    def _decode(self, captures: Iterable[Capture]) -> Iterator[Frame]:
-        pending: deque[Future[Frame]] = deque()
-        for capture in captures:
-            if self._executor is None:
-                yield self._demodulator.demodulate(capture, self.detail)
-                continue
-            pending.append(self._executor.submit(self._demodulator.demodulate, capture, self.detail))
-            if len(pending) > _MAX_PENDING_FRAMES:
-                yield pending.popleft().result()
+    def _decode(self, captures: Iterator[Capture]) -> Iterator[Frame]:
+        if self._executor is None:
+            yield from (self._demodulator.demodulate(capture, self.detail) for capture in captures)
+            return
+        pending: deque[Future[list[Frame]]] = deque()
+        size = max(_BATCH_CELLS // self.waveform.cells, 1)
+        while batch := list(itertools.islice(captures, size)):
+            pending.append(self._executor.submit(self._decode_batch, batch, self.detail))
+            if len(pending) > _MAX_PENDING_BATCHES:
+                yield from pending.popleft().result()
         while pending:
-            yield pending.popleft().result()
+            yield from pending.popleft().result()
+
+    def _decode_batch(self, captures: list[Capture], detail: bool) -> list[Frame]:
+        return [self._demodulator.demodulate(capture, detail) for capture in captures]

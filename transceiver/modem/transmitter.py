@@ -6,6 +6,7 @@ import secrets
 import numpy as np
 
 from transceiver.arrays import Samples
+from transceiver.coding.coded_modulation import write_cells
 from transceiver.coding.scrambler import scramble
 from transceiver.dsp.pulse import shape, srrc_taps
 from transceiver.errors import InputError
@@ -22,8 +23,8 @@ def encode_cells(layout: Layout, header: Header, payload: bytes) -> Samples:
     coding = layout.payload(MCS_TABLE[header.mcs_index])
     information = (payload + payload_crc(packed, payload)).ljust(coding.information_bits // 8, b"\0")
     cells = np.empty(math.prod(layout.shape), np.complex64)
-    layout.header.write(scramble(packed), cells)
-    coding.write(scramble(information, HEADER_BYTES + header.sequence), cells)
+    write_cells(layout.header, scramble(packed), cells)
+    write_cells(coding, scramble(information, HEADER_BYTES + header.sequence), cells)
     return cells
 
 

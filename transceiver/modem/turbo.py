@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.arrays import Bits, Samples
-from transceiver.coding.coded_modulation import CodedModulation
+from transceiver.coding.coded_modulation import CodedModulation, read_cells_softly
 from transceiver.modem.equaliser import Equalised, Equaliser, Prior
 from transceiver.modem.estimator import Estimator
 from transceiver.modem.layout import Layout
@@ -57,7 +57,7 @@ class TurboLoop:
         doubts: list[float] = []
         for remaining in reversed(range(limit + 1)):
             cells, precision = attempt.equalised
-            yield coding.read_soft(cells, precision, mean, variance, _DECODER_ITERATIONS), attempt
+            yield read_cells_softly(coding, cells, precision, mean, variance, _DECODER_ITERATIONS), attempt
             doubts.append(doubt := float(variance.mean()))
             stalled = len(doubts) > _STALLED_ROUNDS and doubt > _PROGRESS * doubts[-1 - _STALLED_ROUNDS]
             if stalled or not remaining:
@@ -69,3 +69,11 @@ class TurboLoop:
             prior = Prior(news, min(max(doubt / (1 - echo), _LEAST_VARIANCE), 1.0))
             equalised = self._equaliser.equalise(body, response, attempt.noise, prior)
             attempt = calibrate(Attempt(response, attempt.noise, equalised), header_cells, layout)
+
+    def with_hindsight(self, body: Samples, attempt: Attempt, sent_cells: Samples) -> Attempt:
+        """The channel and the noise as the whole decoded frame shows them."""
+        symbols, response = self._layout.body(sent_cells), attempt.response
+        for _ in range(2):
+            response = self._estimator.refine(body, symbols, response)
+        residual = self._estimator.residual(body, symbols, response)[self._layout.waveform.prefix_symbols :]
+        return Attempt(response, float(np.mean(np.abs(residual) ** 2)) + 1e-9, attempt.equalised)

@@ -29,7 +29,7 @@ def warm_up(waveform: Waveform, receiver: str = "fast", on_compile: Callable[[],
         samples = transmitter.frame(b"")
         # A frame that is cut short fails, and so takes the turbo receiver through its loop.
         cut = transmitter.frame(b"", "256qam-5/6")[: -waveform.frame_samples // 4]
-        listener = Receiver(waveform, receiver=receiver)
+        listener = Receiver(waveform, receiver=receiver, detail=True)
         listener.process(samples)
         listener.process(cut)
         listener.flush()

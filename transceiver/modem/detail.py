@@ -1,0 +1,41 @@
+"""Collecting the signals behind a frame, for sounding and display."""
+
+import math
+
+import numpy as np
+
+from transceiver.arrays import Samples
+from transceiver.modem.frame import FrameDetail
+from transceiver.modem.layout import Layout
+from transceiver.modem.response import POLYNOMIAL_TERMS, Intervals
+from transceiver.modem.synchroniser import Capture
+from transceiver.modem.turbo import Attempt
+
+
+def decibels(power_ratio: float) -> float:
+    """Never below -300, so that silence stays a number."""
+    return 10 * math.log10(max(power_ratio, 1e-30))
+
+
+def frame_detail(
+    layout: Layout, at: Intervals, capture: Capture, attempt: Attempt, noise: float, sent: Samples | None
+) -> FrameDetail:
+    """`sent` holds the frame's data cells if it decoded."""
+    waveform = layout.waveform
+    cells = attempt.equalised.cells[layout.payload_positions]
+    error = None if sent is None else np.mean(np.abs(cells - sent[layout.payload_positions]) ** 2)
+
+    middles = waveform.prefix_symbols + (np.arange(waveform.doppler_bins) + 0.5) * waveform.delay_bins
+    position = (middles - at.origin) / at.length
+    interval = np.clip(position.astype(int), 0, at.number - 1)
+    powers = np.vander(2 * (position - interval) - 1, POLYNOMIAL_TERMS, increasing=True)
+    response = np.einsum("dpb,bp->bd", attempt.response.polynomials[:, :, interval], powers)
+    return FrameDetail(
+        received=capture.body,
+        sent=layout.pilot_body.copy() if sent is None else layout.body(sent),
+        response=response.astype(np.complex64),
+        cells=cells,
+        reference_tap=capture.track.reference_tap,
+        noise_power=noise,
+        evm_db=None if error is None else decibels(float(error)),
+    )
