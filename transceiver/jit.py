@@ -5,10 +5,12 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -60,3 +62,20 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
     finally:
         config.CACHE_DIR = previous
+
+
+class _FirstCompile(event.Listener):
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callbacks = [callback]
+
+    def on_start(self, _: event.Event) -> None:
+        if self._callbacks:
+            self._callbacks.pop()()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def on_first_compile(callback: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Inside this context, call `callback` before the first kernel that is not in the cache is compiled."""
+    return event.install_listener("numba:compile", _FirstCompile(callback))

@@ -1,0 +1,89 @@
+"""The entry point: finds the subcommand, and turns every ending into a message and an exit status."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from transceiver.cli.groups import with_groups
+from transceiver.errors import InputError, OtfsError
+
+COMMANDS = {
+    "Run a link": ["loopback", "tx", "rx", "channel"],
+    "Carry traffic both ways": ["send", "receive", "tunnel"],
+    "Measure in the field": ["record", "sound", "campaign"],
+    "Simulate": ["sweep", "spread", "bench"],
+    "Set up": ["doctor", "profiles"],
+}
+"""Each is a module of this package with a `command`: a function, or a Typer of further commands."""
+
+_USAGE_STATUS, _FAILURE_STATUS, _INTERRUPTED_STATUS = 2, 1, 130
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"otfs {version('otfs-transceiver')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """An OTFS software-defined-radio transceiver. Try: otfs loopback"""
+
+
+def _application(first_word: str) -> typer.Typer:
+    """Only the command named is loaded, so that each starts as fast as it can."""
+    application = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    application.callback()(_root)
+    known = any(first_word in names for names in COMMANDS.values())
+    for panel, names in COMMANDS.items():
+        for name in names:
+            if known and name != first_word:
+                continue
+            command = importlib.import_module(f"{__package__}.{name}").command
+            if isinstance(command, typer.Typer):
+                application.add_typer(command, name=name, rich_help_panel=panel)
+            else:
+                application.command(name, rich_help_panel=panel)(with_groups(command))
+    return application
+
+
+def _complain(message: str, status: int) -> int:
+    print(f"otfs: {' '.join(message.split())}", file=sys.stderr)
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `otfs` with these arguments, or the process's own, and return its exit status."""
+    # The matrices here are small, and BLAS's idle threads would spin on the cores that the radio needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.basicConfig(format="otfs: %(message)s")
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        return _application(words[0])(words, prog_name="otfs", standalone_mode=False) or 0
+    except InputError as error:
+        return _complain(str(error), _USAGE_STATUS)
+    except OtfsError as error:
+        return _complain(str(error), _FAILURE_STATUS)
+    except (KeyboardInterrupt, typer.Abort):
+        return _complain("interrupted", _INTERRUPTED_STATUS)
+    except Exception as error:
+        if hasattr(error, "format_message"):  # Typer's usage errors have no public base class
+            return _complain(error.format_message() or "a subcommand is needed", _USAGE_STATUS)
+        if os.environ.get("OTFS_TRACEBACK"):
+            raise
+        hint = "" if isinstance(error, OSError) else " (set OTFS_TRACEBACK=1 for the details)"
+        return _complain(f"{type(error).__name__}: {error}{hint}", _FAILURE_STATUS)

@@ -1,0 +1,159 @@
+"""The option groups and single options that commands share. Heavy imports wait until they are used."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from transceiver.cli.groups import quantity
+from transceiver.errors import InputError
+
+if TYPE_CHECKING:
+    from transceiver.modem.waveform import Waveform
+    from transceiver.radio.base import Radio, RadioSettings
+
+_RADIO, _TUNING, _MODEM, _RUN = "Radio", "Hardware settings", "Modem", "Run"
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON lines; the last is the summary.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Allow existing files to be replaced.")]
+Realtime = Annotated[
+    bool,
+    typer.Option(
+        "--realtime",
+        help="Pace simulated radios by the clock, and lose samples as hardware would.",
+        rich_help_panel=_RADIO,
+    ),
+]
+SampleRate = Annotated[
+    float | None,
+    quantity(
+        "--sample-rate",
+        unit="Hz",
+        least=1,
+        most=1e10,
+        panel=_RADIO,
+        help="Samples a second: 2M unless a recording says.",
+    ),
+]
+WaveformName = Annotated[
+    str | None,
+    typer.Option("--waveform", metavar="NAME|FILE", help="A preset or a TOML file.", rich_help_panel=_MODEM),
+]
+McsName = Annotated[
+    str,
+    typer.Option(
+        "--mcs", metavar="MCS", help="Modulation and code rate, such as 16qam-3/4.", rich_help_panel=_MODEM
+    ),
+]
+ReceiverName = Annotated[
+    str | None,
+    typer.Option(
+        "--receiver", metavar="fast|turbo", help="turbo works on at frames that fail.", rich_help_panel=_MODEM
+    ),
+]
+Workers = Annotated[
+    int, typer.Option("--workers", min=1, max=64, help="Threads that decode frames.", rich_help_panel=_MODEM)
+]
+Frames = Annotated[
+    int | None, typer.Option("--frames", min=1, help="Stop after so many frames.", rich_help_panel=_RUN)
+]
+Seconds = Annotated[
+    float | None,
+    quantity("--seconds", unit="s", positive=True, most=1e9, help="Stop after this time.", panel=_RUN),
+]
+Interval = Annotated[
+    float, quantity("--interval", unit="s", least=1e-3, most=1e9, help="Time between rows.", panel=_RUN)
+]
+Input = Annotated[
+    str | None,
+    typer.Option(
+        "--input", metavar="FILE|-|udp://HOST:PORT", help="What to send. Without it, a test pattern."
+    ),
+]
+OutputName = Annotated[
+    str | None, typer.Option("--output", metavar="FILE|-|udp://HOST:PORT", help="Where good payloads go.")
+]
+RadioSpec = Annotated[
+    str,
+    typer.Option(
+        "--radio",
+        metavar="RADIO",
+        help="file:PATH, zmq:tx=ENDPOINT,rx=ENDPOINT, soapy:ARGS, pluto:URI, or a hardware profile.",
+        rich_help_panel=_RADIO,
+    ),
+]
+
+
+def _hardware(flag: str, unit: str, help: str, positive: bool = False) -> Any:
+    return quantity(flag, unit=unit, help=help, panel=_TUNING, positive=positive)
+
+
+def _hardware_name(flag: str, help: str) -> Any:
+    return typer.Option(flag, metavar="NAME", help=help, rich_help_panel=_TUNING)
+
+
+@dataclass(kw_only=True)
+class RadioOptions:
+    """Everything in `RadioSettings`. Pair it with `RadioSpec`."""
+
+    sample_rate_hz: SampleRate = None
+    realtime: Realtime = False
+    overwrite: Overwrite = False
+    frequency_hz: Annotated[
+        float | None, _hardware("--frequency", "Hz", "Carrier. Hardware has no default.", True)
+    ] = None
+    rx_frequency_hz: Annotated[
+        float | None, _hardware("--rx-frequency", "Hz", "Receive carrier alone.", True)
+    ] = None
+    tx_frequency_hz: Annotated[
+        float | None, _hardware("--tx-frequency", "Hz", "Transmit carrier alone.", True)
+    ] = None
+    rx_gain_db: Annotated[float | None, _hardware("--rx-gain", "dB", "Receive gain.")] = None
+    tx_gain_db: Annotated[
+        float | None, _hardware("--tx-gain", "dB", "Above the lowest output, which is the default.")
+    ] = None
+    bandwidth_hz: Annotated[
+        float | None, _hardware("--bandwidth", "Hz", "Analogue filter's width.", True)
+    ] = None
+    rx_antenna: Annotated[str | None, _hardware_name("--rx-antenna", "Receive port.")] = None
+    tx_antenna: Annotated[str | None, _hardware_name("--tx-antenna", "Transmit port.")] = None
+    radio_channel: Annotated[
+        int, typer.Option("--radio-channel", min=0, help="RF chain.", rich_help_panel=_TUNING)
+    ] = 0
+    lo_offset_hz: Annotated[float, _hardware("--lo-offset", "Hz", "Move the oscillator's spur aside.")] = 0.0
+    correction_ppm: Annotated[float, _hardware("--ppm", "ppm", "Correct this radio's oscillator.")] = 0.0
+    clock_source: Annotated[str | None, _hardware_name("--clock-source", "Such as external or gpsdo.")] = None
+    time_source: Annotated[str | None, _hardware_name("--time-source", "Such as external or gpsdo.")] = None
+    start_time_s: Annotated[
+        float | None, _hardware("--start-time", "s", "Device time at which to start.")
+    ] = None
+
+    def settings(self, **changes: Any) -> "RadioSettings":
+        from transceiver.radio.base import RadioSettings
+
+        fields = asdict(self)
+        frequency_hz, fields["channel"] = fields.pop("frequency_hz"), fields.pop("radio_channel")
+        for name in ("rx_frequency_hz", "tx_frequency_hz"):
+            fields[name] = fields[name] or frequency_hz
+        return RadioSettings(**fields | changes)
+
+    def open(self, spec: str, *, transmit: bool = False, receive: bool = False, **changes: Any) -> "Radio":
+        """`changes` are further fields of `RadioSettings`."""
+        from transceiver.radio import open_radio
+
+        return open_radio(spec, self.settings(**changes), transmit=transmit, receive=receive)
+
+
+def prepare_modem(waveform: str | None, receiver: str | None = None) -> tuple["Waveform", str]:
+    """Check the two options, fill in their defaults, and have the kernels ready before a radio starts."""
+    from transceiver.cli.running import compile_notice
+    from transceiver.link.waveforms import load_waveform
+    from transceiver.modem.receiver import RECEIVERS
+    from transceiver.modem.warmup import warm_up
+
+    loaded, receiver = load_waveform(waveform or "default"), (receiver or "fast").lower()
+    if receiver not in RECEIVERS:
+        raise InputError(f"unknown receiver {receiver!r}; choose from {', '.join(RECEIVERS)}")
+    with compile_notice():
+        warm_up(loaded, receiver)
+    return loaded, receiver

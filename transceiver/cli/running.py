@@ -1,0 +1,57 @@
+"""Starting and stopping a run: compiling first, then signals and time limits."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from transceiver.cli.output import note
+
+_POLL_S = 0.05
+
+
+@contextmanager
+def compile_notice() -> Iterator[None]:
+    """Explain the wait, once, if a kernel is compiled inside this block."""
+    from transceiver.jit import on_first_compile
+
+    with on_first_compile(lambda: note("compiling for this CPU; this takes under a minute, and only once")):
+        yield
+
+
+@contextmanager
+def stop_on_signals() -> Iterator[threading.Event]:
+    """Yield an event that the first SIGINT or SIGTERM sets. A second one raises `KeyboardInterrupt`."""
+    asked = threading.Event()
+
+    def handle(*_: object) -> None:
+        if asked.is_set():
+            raise KeyboardInterrupt
+        asked.set()
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield asked
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def wait_for(
+    done: threading.Event,
+    *others: threading.Event,
+    seconds: float | None = None,
+    every: tuple[float, Callable[[], None]] | None = None,
+) -> None:
+    """Wait until any of the events is set or `seconds` have passed. `every` is a period and what to do."""
+    start_s, ticks = time.monotonic(), 0
+    while not done.wait(_POLL_S) and not any(event.is_set() for event in others):
+        elapsed_s = time.monotonic() - start_s
+        if seconds is not None and elapsed_s >= seconds:
+            return
+        if every and elapsed_s // every[0] > ticks:
+            ticks = int(elapsed_s // every[0])
+            every[1]()

@@ -1,0 +1,116 @@
+"""Link statistics: a row for each interval of signal, and the totals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from transceiver.link.payloads import pattern
+from transceiver.link.receiving import Listener, Receiving
+from transceiver.modem.frame import Frame, FrameKind
+from transceiver.radio.base import Block
+
+Row = dict[str, Any]
+
+
+@dataclass
+class _Tally:
+    samples_per_symbol: int
+    frames_ok: int = 0
+    frames_failed: int = 0
+    payload_bytes: int = 0
+    pattern_bits: int = 0
+    bit_errors: int = 0
+    signal_share: float = 0.0
+    noise_share: float = 0.0
+    latest: Frame | None = None
+
+    def add(self, frame: Frame, failed: int, bits: int, errors: int) -> None:
+        self.frames_ok += frame.ok
+        self.frames_failed += failed
+        self.payload_bytes += len(frame.payload)
+        self.pattern_bits += bits
+        self.bit_errors += errors
+        if frame.mcs:
+            self.latest = frame
+            # Powers, not ratios, are averaged, as in the definition of SNR over fading.
+            power, ratio = 10 ** (frame.power_dbfs / 10), 10 ** (frame.snr_db / 10)
+            self.signal_share += power * ratio / (ratio + self.samples_per_symbol)
+            self.noise_share += power / (ratio + self.samples_per_symbol)
+
+    def row(self, seconds: float) -> Row:
+        frames, latest = self.frames_ok + self.frames_failed, self.latest
+        return {
+            "frames_ok": self.frames_ok,
+            "frames_failed": self.frames_failed,
+            "frame_loss": self.frames_failed / frames if frames else None,
+            "payload_bytes": self.payload_bytes,
+            "goodput_bps": 8 * self.payload_bytes / seconds if seconds else 0.0,
+            "pattern_bits": self.pattern_bits,
+            "bit_errors": self.bit_errors,
+            "snr_db": 10 * math.log10(self.signal_share / self.noise_share) if latest else None,
+            "mcs": latest and latest.mcs,
+            "power_dbfs": latest and latest.power_dbfs,
+            "frequency_offset_hz": latest and latest.frequency_offset_hz,
+            "clock_offset_ppm": latest and latest.clock_offset_ppm,
+        }
+
+
+def _pattern_errors(frame: Frame) -> tuple[int, int]:
+    """Bits compared with the test pattern, and how many were wrong. Failed payloads count too."""
+    data = frame.payload or frame.unchecked_payload
+    if frame.kind != FrameKind.PATTERN:
+        return 0, 0
+    expected = pattern(len(data))
+    return 8 * len(data), 0 if data == expected else (
+        int.from_bytes(data) ^ int.from_bytes(expected)
+    ).bit_count()
+
+
+class Meter(Listener):
+    """Time here is counted in samples received, so a lossless run gives the same rows on any machine."""
+
+    def __init__(self, receiving: Receiving, interval_s: float, on_row: Callable[[Row], None]) -> None:
+        self._receiving, self._on_row = receiving, on_row
+        self._rate_hz = receiving.sample_rate_hz
+        self._interval = max(round(interval_s * self._rate_hz), 1)
+        self._start = self._overruns = 0
+        sps = receiving.receiver.waveform.samples_per_symbol
+        self._total, self._current = _Tally(sps), _Tally(sps)
+
+    def on_block(self, block: Block) -> None:
+        # Frames that began this long ago have all been reported.
+        self._close_rows(self._receiving.stats.samples - 4 * self._receiving.receiver.waveform.frame_samples)
+
+    def on_frame(self, frame: Frame) -> None:
+        self._close_rows(frame.start_sample)
+        failed = self._receiving.stats.frames_failed - self._total.frames_failed
+        counts = _pattern_errors(frame)
+        self._total.add(frame, failed, *counts)
+        self._current.add(frame, failed, *counts)
+
+    def summary(self) -> Row:
+        """Report the last, partial interval, and return the totals. Call it once the threads have ended."""
+        receiving, stats = self._receiving, self._receiving.stats
+        self._close_rows(stats.samples)
+        if self._current.frames_ok or self._current.frames_failed:
+            self._close_row(max(stats.samples, self._start + 1))
+        seconds = stats.samples / self._rate_hz
+        return self._total.row(seconds) | {
+            "seconds": seconds,
+            "failures": dict(stats.failures),
+            "duplicates": stats.duplicates,
+            "overruns": receiving.overruns,
+            "lost_samples": receiving.lost_samples,
+        }
+
+    def _close_rows(self, until: int) -> None:
+        while self._start + self._interval <= until:
+            self._close_row(self._start + self._interval)
+
+    def _close_row(self, end: int) -> None:
+        times = {"start_s": self._start / self._rate_hz, "end_s": end / self._rate_hz}
+        overruns = self._receiving.overruns - self._overruns
+        self._on_row(times | self._current.row((end - self._start) / self._rate_hz) | {"overruns": overruns})
+        self._start, self._overruns = end, self._overruns + overruns
+        self._current = _Tally(self._total.samples_per_symbol)

@@ -1,0 +1,127 @@
+"""Where a one-way link's bytes come from and go to: files, pipes, UDP and the test pattern."""
+
+import functools
+import hashlib
+import os
+import select
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from transceiver.errors import InputError, LinkError
+from transceiver.link.datagrams import Unpacker
+from transceiver.link.receiving import Listener
+from transceiver.link.transmitting import Source
+from transceiver.link.udp import UdpSink, UdpSource, is_udp
+from transceiver.modem.frame import Frame, FrameKind
+
+_READ_BYTES = 1 << 16
+_LINGER_S = 0.005
+
+
+@functools.lru_cache(maxsize=32)
+def pattern(length: int) -> bytes:
+    """The payload of every test frame. The scrambler makes each frame differ on the air."""
+    return hashlib.shake_128(b"OTFS test pattern").digest(length)
+
+
+class PatternSource:
+    def read(self, capacity: int, timeout_s: float) -> bytes:
+        return pattern(capacity)
+
+
+class FileSource:
+    """Cuts a file or a pipe into payloads. Unless `fill`, a slow pipe's bytes go out in short frames."""
+
+    def __init__(self, descriptor: int, fill: bool) -> None:
+        self._descriptor, self._fill = descriptor, fill
+        self._waiting, self._ended = bytearray(), False
+
+    def read(self, capacity: int, timeout_s: float) -> bytes | None:
+        deadline_s = time.monotonic() + timeout_s
+        while len(self._waiting) < capacity and not self._ended:
+            # A fast writer's next bytes are worth a moment's wait: they save a nearly empty frame.
+            lingering = self._waiting and not self._fill
+            wait_s = _LINGER_S if lingering else max(deadline_s - time.monotonic(), 0.0)
+            if not select.select([self._descriptor], [], [], wait_s)[0]:
+                if lingering:
+                    break
+                return None
+            data = os.read(self._descriptor, _READ_BYTES)
+            self._waiting += data
+            self._ended = not data
+        if not self._waiting:
+            raise EOFError
+        payload = bytes(self._waiting[:capacity])
+        del self._waiting[:capacity]
+        return payload
+
+
+@contextmanager
+def open_source(name: str | None, fill: bool) -> Iterator[tuple[Source, FrameKind]]:
+    """`name` is a file, `-`, `udp://HOST:PORT`, or None for the test pattern."""
+    if name is None:
+        yield PatternSource(), FrameKind.PATTERN
+    elif is_udp(name):
+        with UdpSource(name) as datagrams:
+            yield datagrams, FrameKind.DATAGRAM
+    else:
+        with _open(name, "rb") as file:
+            yield FileSource(file.fileno(), fill), FrameKind.STREAM
+
+
+class FileSink(Listener):
+    """Writes the payload of each good frame at once, to an unbuffered file."""
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self._file, self._name, self._unpacker = file, name, Unpacker()
+
+    def on_frame(self, frame: Frame) -> None:
+        data = frame.payload
+        if frame.ok and frame.kind == FrameKind.DATAGRAM:
+            data = b"".join(self._unpacker.unpack(data, frame.stream_id or 0, frame.sequence or 0))
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise LinkError(f"cannot write to {self._name}: {error.strerror}") from None
+
+
+class DatagramSink(Listener):
+    def __init__(self, socket: UdpSink) -> None:
+        self.socket = socket
+
+    def on_frame(self, frame: Frame) -> None:
+        if frame.ok:
+            self.socket.write(frame)
+
+
+def refuse_overwrite(name: str | None, overwrite: bool) -> None:
+    if name and name != "-" and not overwrite and os.path.isfile(name) and os.path.getsize(name):
+        raise InputError(f"{name} exists; choose another name or pass --overwrite")
+
+
+@contextmanager
+def open_sink(name: str | None, overwrite: bool) -> Iterator[Listener]:
+    """`name` is a file, `-`, `udp://HOST:PORT`, or None to keep nothing."""
+    refuse_overwrite(name, overwrite)
+    if name is None:
+        yield Listener()
+    elif is_udp(name):
+        with UdpSink(name) as socket:
+            yield DatagramSink(socket)
+    else:
+        with _open(name, "wb") as file:
+            yield FileSink(file, name)
+
+
+def _open(name: str, mode: str) -> BinaryIO:
+    standard = sys.stdin if mode == "rb" else sys.stdout
+    try:
+        return open(standard.fileno() if name == "-" else name, mode, buffering=0, closefd=name != "-")  # type: ignore[return-value]
+    except OSError as error:
+        raise InputError(f"cannot {'read' if mode == 'rb' else 'write'} {name}: {error.strerror}") from None

@@ -1,0 +1,43 @@
+"""The channel emulator between two radios."""
+
+import threading
+
+from transceiver.channel import Channel
+from transceiver.link.threads import Crew
+from transceiver.link.transmitting import write_all
+from transceiver.radio.base import Radio
+
+_PAUSE_S = 0.02
+
+
+class Relay:
+    """Passes each block that `source` hears through `channel` to `target` at once, until the stream ends."""
+
+    def __init__(
+        self, source: Radio, channel: Channel, target: Radio, max_samples: int | None = None
+    ) -> None:
+        self.samples = self.overruns = 0
+        self.done = threading.Event()
+        self._source, self._channel, self._target, self._max_samples = source, channel, target, max_samples
+
+    def start(self, crew: Crew) -> None:
+        crew.start("channel", lambda: self._run(crew.stop))
+
+    def _run(self, stop: threading.Event) -> None:
+        in_burst = False
+        try:
+            while not stop.is_set() and self.samples != self._max_samples:
+                block = self._source.read(_PAUSE_S)
+                if block is not None:
+                    samples = block.samples[: self._max_samples and self._max_samples - self.samples]
+                    self.samples += samples.size
+                    self.overruns += block.gap
+                    write_all(self._target, self._channel.process(samples), stop)
+                elif in_burst:
+                    self._target.end_burst()
+                in_burst = block is not None
+        except EOFError:
+            pass
+        write_all(self._target, self._channel.flush(), stop)
+        self._target.end_burst()
+        self.done.set()

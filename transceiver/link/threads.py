@@ -1,0 +1,88 @@
+"""Threads that stop together, and the bounded queue between them."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
+
+Item = TypeVar("Item")
+POLL_S = 0.1
+"""The longest that any thread waits before it looks whether it should stop."""
+
+_JOIN_S = 10.0
+
+
+class Crew:
+    """A group of threads. An exception in one stops them all, and is raised again on leaving the group."""
+
+    def __init__(self) -> None:
+        self.stop = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self._errors: list[BaseException] = []
+
+    def start(self, name: str, work: Callable[[], None]) -> None:
+        def run() -> None:
+            try:
+                work()
+            except BaseException as error:
+                self._errors.append(error)
+                self.stop.set()
+
+        # A daemon, so that a driver call that never returns cannot keep the process alive.
+        thread = threading.Thread(target=run, name=name, daemon=True)
+        self._threads.append(thread)
+        thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.stop.set()
+        for thread in self._threads:
+            thread.join(_JOIN_S)
+        if self._errors and kind is None:
+            raise self._errors[0]
+
+
+class Conduit(Generic[Item]):
+    """A queue from one thread to another, bounded by the total size of its items."""
+
+    def __init__(self, capacity: float, stop: threading.Event) -> None:
+        self._capacity, self._stop = capacity, stop
+        self._items: deque[tuple[Item, int]] = deque()
+        self._size, self._closed = 0, False
+        self._changed = threading.Condition()
+
+    def put(self, item: Item, size: int) -> None:
+        """Wait for room, unless told to stop."""
+        with self._changed:
+            while self._size >= self._capacity and not self._stop.is_set():
+                self._changed.wait(POLL_S)
+            self._items.append((item, size))
+            self._size += size
+            self._changed.notify_all()
+
+    def discard_if_full(self) -> list[Item]:
+        """Empty a full queue, and return what it held."""
+        with self._changed:
+            return self._take(self._size) if self._size >= self._capacity else []
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def take(self, size: int = 0) -> list[Item]:
+        """Wait for an item, then add those already there until `size` is reached. Empty once closed."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._items or self._closed)
+            self._changed.notify_all()
+            return self._take(size)
+
+    def _take(self, wanted: int) -> list[Item]:
+        taken: list[Item] = []
+        while self._items and (wanted > 0 or not taken):
+            item, size = self._items.popleft()
+            taken.append(item)
+            wanted, self._size = wanted - size, self._size - size
+        return taken

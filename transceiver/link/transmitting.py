@@ -1,0 +1,107 @@
+"""The transmit threads: one makes frames, and one feeds the radio."""
+
+import threading
+from typing import Protocol
+
+import numpy as np
+
+from transceiver.arrays import Samples
+from transceiver.link.threads import POLL_S, Conduit, Crew
+from transceiver.modem.frame import FrameKind
+from transceiver.modem.transmitter import Transmitter
+from transceiver.radio.base import Radio
+
+_BATCH_S = 0.015
+_MOST_BATCH_SAMPLES = 1 << 17
+_QUEUED_BATCHES = 4
+
+
+class Source(Protocol):
+    def read(self, capacity: int, timeout_s: float) -> bytes | None:
+        """One frame's payload, or None if nothing came in time. Raise `EOFError` at the end."""
+
+
+def write_all(radio: Radio, samples: Samples, stop: threading.Event) -> None:
+    """Write through the radio's short writes, unless told to stop."""
+    while samples.size and not stop.is_set():
+        samples = samples[radio.write(samples, POLL_S) :]
+
+
+class Transmitting:
+    """Sends what `source` gives until it ends, `max_frames` are out, or `finish` is called.
+
+    With `bursts`, a pause in the source ends the burst with the silence that a receiver needs to
+    deliver its last frame. Without, frames follow back to back, as a file wants them.
+    """
+
+    def __init__(
+        self,
+        radio: Radio,
+        transmitter: Transmitter,
+        source: Source,
+        kind: FrameKind,
+        max_frames: int | None = None,
+        bursts: bool = True,
+    ) -> None:
+        assert radio.settings.sample_rate_hz
+        self.frames_sent = self.payload_bytes = 0
+        self.done = threading.Event()
+        self._radio, self._transmitter, self._source, self._kind = radio, transmitter, source, kind
+        self._max_frames, self._bursts = max_frames, bursts
+        batch_samples = min(_BATCH_S * radio.settings.sample_rate_hz, _MOST_BATCH_SAMPLES)
+        self._batch_frames = max(round(batch_samples / transmitter.waveform.frame_samples), 1)
+        self._finishing = threading.Event()
+
+    def start(self, crew: Crew) -> None:
+        batches: Conduit[tuple[Samples, list[int]]] = Conduit(_QUEUED_BATCHES, crew.stop)
+        crew.start("transmitter", lambda: self._modulate(batches, crew.stop))
+        crew.start("radio writer", lambda: self._write(batches, crew.stop))
+
+    def finish(self) -> None:
+        """Take no more from the source; what was taken is still sent."""
+        self._finishing.set()
+
+    def _modulate(self, batches: Conduit[tuple[Samples, list[int]]], stop: threading.Event) -> None:
+        """Queue samples with the length of each payload in them. Samples with none end a burst."""
+        transmitter, made, in_burst = self._transmitter, 0, False
+        try:
+            while not (stop.is_set() or self._finishing.is_set() or made == self._max_frames):
+                room = self._batch_frames if self._max_frames is None else self._max_frames - made
+                payloads = self._gather(min(room, self._batch_frames), 0.0 if in_burst else POLL_S)
+                if payloads:
+                    frames = [transmitter.frame(payload, kind=self._kind) for payload in payloads]
+                    batches.put((np.concatenate(frames), [*map(len, payloads)]), 1)
+                    made += len(payloads)
+                elif in_burst:
+                    batches.put((transmitter.flush(), []), 1)
+                in_burst = self._bursts and bool(payloads)
+            if in_burst:
+                batches.put((transmitter.flush(), []), 1)
+        finally:
+            batches.close()
+
+    def _gather(self, most: int, timeout_s: float) -> list[bytes]:
+        payloads: list[bytes] = []
+        try:
+            while len(payloads) < most:
+                payload = self._source.read(self._transmitter.payload_bytes, 0.0 if payloads else timeout_s)
+                if payload is None:
+                    break
+                payloads.append(payload)
+        except EOFError:
+            self.finish()
+        return payloads
+
+    def _write(self, batches: Conduit[tuple[Samples, list[int]]], stop: threading.Event) -> None:
+        try:
+            while batch := batches.take():
+                ((samples, lengths),) = batch
+                write_all(self._radio, samples, stop)
+                if stop.is_set():
+                    return
+                self.frames_sent += len(lengths)
+                self.payload_bytes += sum(lengths)
+                if not lengths:
+                    self._radio.end_burst()
+        finally:
+            self.done.set()
