@@ -1,0 +1,102 @@
+"""What a hardware driver must offer, with its vendor's scaling, types and error codes already undone.
+
+The rules that hold for every radio are written once, above this interface: see `hardware.py`.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+from transceiver.arrays import Samples
+
+Direction: TypeAlias = Literal["rx", "tx"]
+Quantity: TypeAlias = Literal["sample_rate", "frequency", "bandwidth", "gain"]
+"""In hertz, or decibels for the gain. Transmit gain counts up from the device's lowest output."""
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+
+    def clamp(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The outcome of one read. No samples and no overflow means that the time ran out."""
+
+    samples: Samples | None = None
+    time_ns: int | None = None
+    overflow: bool = False
+    """Samples were lost after those of the previous reading and before those of the next."""
+
+
+class Device(ABC):
+    """One channel of an open radio. A method raises `RadioError` if the device fails.
+
+    `read` and the transmit methods may each have a thread; a third may change settings.
+    """
+
+    info: dict[str, str]
+    """What the device says about itself; `model` is always present."""
+    directions: tuple[Direction, ...]
+    full_duplex: bool = True
+    has_time: bool = False
+    has_digital_tuner: bool = False
+    """Whether the device can move its LO aside and shift the signal back by itself."""
+    tx_granule: int = 1
+    """Every write must be a multiple of this many samples. Valid once transmission has started."""
+    underruns: int = 0
+
+    @abstractmethod
+    def limits(self, direction: Direction, quantity: Quantity) -> Range | None:
+        """The range that the device advertises as it is tuned now, if any."""
+
+    @abstractmethod
+    def set(self, direction: Direction, quantity: Quantity, value: float, lo_offset_hz: float = 0.0) -> float:
+        """Ask for a value and return the one in force, which differs if it was coerced or refused."""
+
+    @abstractmethod
+    def prepare(self, direction: Direction, antenna: str | None) -> str | None:
+        """Ready one side for tuning, at manual gain if it receives and silent if it transmits.
+
+        Returns the antenna in use.
+        """
+
+    @abstractmethod
+    def synchronise(self, clock_source: str | None, time_source: str | None) -> None:
+        """Lock to these references. Device time becomes Unix time with a time source, else starts at 0."""
+
+    def time_ns(self) -> int:
+        """Device time, on a device that `has_time`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def start(self, direction: Direction, sample_rate_hz: float, time_ns: int | None = None) -> None:
+        """Start streaming with empty queues, now or at a device time."""
+
+    @abstractmethod
+    def stop(self, direction: Direction) -> None:
+        """Stop streaming and discard what is queued. Stopping `tx` powers its LO down."""
+
+    @abstractmethod
+    def read(self, timeout_s: float) -> Reading:
+        """Wait for samples. A driver that ignores the timeout applies its own, of a few seconds."""
+
+    @abstractmethod
+    def write(self, samples: Samples, end: bool, timeout_s: float) -> int:
+        """Queue samples and return how many were taken. With `end`, the last of them ends the burst."""
+
+    @abstractmethod
+    def drain(self, timeout_s: float) -> None:
+        """Wait until the bursts that were ended have left the antenna."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device, whose streams have been stopped."""
+
+
+def block_samples(sample_rate_hz: float) -> int:
+    """Samples to move in one call: 5 to 10 ms, since each return from a driver may wait for the GIL."""
+    return max(4096, 1 << int(sample_rate_hz * 0.005).bit_length())

@@ -1,0 +1,254 @@
+"""Real radios. Every driver gets the same checks, the same streams and the same safe shutdown."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from transceiver.arrays import Samples
+from transceiver.config.model import unknown
+from transceiver.config.toml import load_toml
+from transceiver.errors import InputError, OtfsError, RadioError
+from transceiver.radio import exit_guard
+from transceiver.radio.base import Block, Radio, RadioSettings
+from transceiver.radio.device import Device, Direction
+from transceiver.radio.device_streams import DeviceReader, DeviceWriter
+from transceiver.radio.pluto import PlutoDevice
+from transceiver.radio.profile import Profile, profile_paths
+from transceiver.radio.soapy import SoapyDevice
+from transceiver.radio.tuning import Tuner, check_request, complete
+
+_BACKENDS: dict[str, Callable[[str, int], Device]] = {"soapy": SoapyDevice, "pluto": PlutoDevice}
+_TUNABLE = ("rx_frequency_hz", "tx_frequency_hz", "rx_gain_db", "tx_gain_db")
+
+_log = logging.getLogger(__name__)
+
+
+def open_hardware(spec: str, settings: RadioSettings, *, transmit: bool, receive: bool) -> "HardwareRadio":
+    """Open `soapy:ARGS`, `pluto:URI`, or a profile's name or file with an optional `:ADDRESS`."""
+    backend, address, profile = resolve(spec)
+    sides: tuple[Direction, ...] = ("tx",) * transmit + ("rx",) * receive  # type: ignore[assignment]
+    settings = complete(settings, profile, sides)
+    check_request(settings, profile, sides)
+    if profile is not None:
+        _check_duplex(profile.full_duplex, sides)
+        if (
+            profile.sustained_rate_hz
+            and len(sides) * (settings.sample_rate_hz or 0) > profile.sustained_rate_hz
+        ):
+            _log.warning(
+                "this radio's cable carries about %g MS/s, both ways together; expect lost samples",
+                profile.sustained_rate_hz / 1e6,
+            )
+    return HardwareRadio(_BACKENDS[backend](address, settings.channel), settings, sides, profile)
+
+
+def resolve(spec: str) -> tuple[str, str, Profile | None]:
+    """Return the back end, the device's address and the profile, if any, that `spec` stands for."""
+    name, colon, address = spec.strip().partition(":")
+    if colon and name.lower() in _BACKENDS:
+        return name.lower(), address, None
+    paths = profile_paths()
+    if name.lower() not in paths and not (name.lower().endswith(".toml") or Path(name).parent.name):
+        raise InputError(
+            f"{unknown('radio', name, paths)}, FILE.toml, soapy:ARGS, pluto:URI, file:PATH or zmq:..."
+        )
+    profile = load_toml(paths.get(name.lower(), name), Profile)
+    if profile.backend == "soapy":
+        return "soapy", f"{profile.address},{address}", profile
+    return profile.backend, address or profile.address, profile
+
+
+def _check_duplex(full_duplex: bool, sides: tuple[Direction, ...]) -> None:
+    if len(sides) == 2 and not full_duplex:
+        raise InputError("this radio is half duplex: it cannot transmit and receive at once")
+
+
+class HardwareRadio(Radio):
+    """A `Radio` over one `Device`, which it owns. `info` is what the device says about itself."""
+
+    realtime = True
+
+    def __init__(
+        self, device: Device, settings: RadioSettings, sides: tuple[Direction, ...], profile: Profile | None
+    ) -> None:
+        self.info = device.info
+        self.profile = profile
+        self._device = device
+        self._sides: tuple[Direction, ...] = ()
+        self._tuner = Tuner(device, settings, sides)
+        self._reader: DeviceReader | None = None
+        self._writer: DeviceWriter | None = None
+        # Re-entrant, because a signal handler may close the radio from inside one of its own calls.
+        self._locks = {name: threading.RLock() for name in ("rx", "tx", "rx queue", "tx queue", "close")}
+        self._tuning = threading.Lock()
+        self._closing = self._closed = False
+        try:
+            self._check_abilities(settings, sides)
+            self._sides = sides
+            self._start(settings)
+        except BaseException:
+            with suppress(OtfsError):
+                self.close()
+            raise
+
+    def _check_abilities(self, settings: RadioSettings, sides: tuple[Direction, ...]) -> None:
+        for direction in sides:
+            if direction not in self._device.directions:
+                raise InputError(f"this radio has no {direction.upper()} channel {settings.channel}")
+        _check_duplex(self._device.full_duplex, sides)
+        if settings.start_time_s is not None and not self._device.has_time:
+            raise InputError("this radio has no timestamps, so it cannot start at a given time")
+
+    def _start(self, settings: RadioSettings) -> None:
+        tuner = self._tuner
+        if "tx" in self._sides:
+            exit_guard.guard(self, self._abort)
+        tuner.set_up()
+        start_ns = None if settings.start_time_s is None else round(settings.start_time_s * 1e9)
+        shapes = {
+            d: (tuner.device_rate_hz[d], tuner.resampling_ratio(d), tuner.shift_hz) for d in self._sides
+        }
+        self._reader = DeviceReader(self._device, *shapes["rx"]) if "rx" in shapes else None
+        self._writer = DeviceWriter(self._device, *shapes["tx"]) if "tx" in shapes else None
+        if self._writer:
+            self._writer.start(start_ns)
+            tuner.set_gain("tx", settings)
+        if self._reader:
+            self._reader.start(start_ns)
+        self.settings = tuner.settings
+
+    @contextmanager
+    def _using(self, direction: Direction) -> Iterator[None]:
+        self._check_open()
+        with ExitStack() as held:
+            # Locks are not fair. Without a queue, a streaming thread could keep `tune` out for ever.
+            with self._locks[f"{direction} queue"]:
+                held.enter_context(self._locks[direction])
+            self._check_open()
+            yield
+
+    def _check_open(self) -> None:
+        if self._closing:
+            raise RadioError("the radio is closed")
+
+    def read(self, timeout_s: float = 0.1) -> Block | None:
+        if self._reader is None:
+            raise RadioError("the radio was not opened for receiving")
+        with self._using("rx"):
+            return self._reader.read(timeout_s)
+
+    @contextmanager
+    def _writing(self) -> Iterator[DeviceWriter]:
+        if self._writer is None:
+            raise RadioError("the radio was not opened for transmitting")
+        with self._using("tx"):
+            try:
+                yield self._writer
+            except RadioError:
+                self._writer.abandon()
+                raise
+            finally:
+                self.underruns = self._device.underruns
+
+    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        with self._writing() as writer:
+            return writer.write(samples, timeout_s)
+
+    def end_burst(self) -> None:
+        with self._writing() as writer:
+            writer.end_burst()
+
+    def tune(self, settings: RadioSettings) -> None:
+        """A frequency or gain that is None stays as it is. Other settings are fixed at opening."""
+        with self._tuning:
+            given = {
+                name: getattr(settings, name) for name in _TUNABLE if getattr(settings, name) is not None
+            }
+            wanted = replace(self.settings, **given)
+            check_request(replace(wanted, sample_rate_hz=None), self.profile, self._sides)
+            for direction in self._sides:
+                with self._using(direction):
+                    self._tuner.check_frequency(direction, wanted)
+            try:
+                if self._writer:
+                    self._retune_transmitter(wanted)
+                if self._reader:
+                    self._retune_receiver(self._reader, wanted)
+            finally:
+                self.settings = self._tuner.settings
+
+    def _retune_transmitter(self, wanted: RadioSettings) -> None:
+        moves = self._tuner.changes("tx", "frequency", wanted)
+        if not (moves or self._tuner.changes("tx", "gain", wanted)):
+            return
+        with self._writing() as writer:
+            writer.finish()
+            # Moving the LO radiates, so do it only when it must move, and at the lowest gain.
+            if moves:
+                self._tuner.set_gain("tx", replace(wanted, tx_gain_db=0.0))
+                self._tuner.set_frequency("tx", wanted)
+            self._tuner.set_gain("tx", wanted)
+
+    def _retune_receiver(self, reader: DeviceReader, wanted: RadioSettings) -> None:
+        with self._using("rx"):
+            reader.stop()
+            try:
+                if self._tuner.changes("rx", "frequency", wanted):
+                    self._tuner.set_frequency("rx", wanted)
+                self._tuner.set_gain("rx", wanted)
+            finally:
+                reader.start()
+
+    def close(self) -> None:
+        """Let the queued samples go out, then silence the transmitter and release the device."""
+        self._shut_down(drain=True)
+
+    def _abort(self) -> None:
+        self._shut_down(drain=False)
+
+    def __exit__(self, *exception: object) -> None:
+        self._shut_down(drain=exception[0] is None)
+
+    def _shut_down(self, drain: bool) -> None:
+        self._closing = True
+        with self._locks["close"], ExitStack() as steps:
+            if self._closed:
+                return
+            # Last in, first out; each step is tried even if an earlier one fails or is interrupted.
+            steps.callback(self._release)
+            if "tx" in self._sides:
+                steps.callback(self._silence)
+            if "rx" in self._sides:
+                with suppress(RadioError), self._locks["rx"]:
+                    self._device.stop("rx")
+            if self._writer:
+                with suppress(RadioError), self._locks["tx"]:
+                    self._writer.finish(drain)
+
+    def _silence(self) -> None:
+        try:
+            with ExitStack() as steps:
+                steps.enter_context(self._locks["tx"])
+                steps.callback(_despite_interrupt, self._device.stop, "tx")
+                _despite_interrupt(self._device.set, "tx", "gain", 0.0)
+        except RadioError as error:
+            _log.warning("could not turn the transmitter off; unplug it to be sure (%s)", error)
+
+    def _release(self) -> None:
+        self._closed = True
+        self.underruns = self._device.underruns
+        exit_guard.release(self)
+        with suppress(RadioError):
+            self._device.close()
+
+
+def _despite_interrupt(step: Callable[..., object], *arguments: object) -> None:
+    """Finish a step even if a second Ctrl-C lands in it."""
+    try:
+        step(*arguments)
+    except (KeyboardInterrupt, SystemExit):
+        step(*arguments)
+        raise

@@ -1,0 +1,196 @@
+"""From what is asked of a radio to what is in force: check the range, set, and read back."""
+
+import logging
+import math
+from dataclasses import fields, replace
+
+from transceiver.errors import InputError
+from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ, RadioSettings
+from transceiver.radio.device import Device, Direction, Quantity, Range
+from transceiver.radio.profile import MAX_CORRECTION_PPM, Profile
+
+_NAMES = {"rx": "receive", "tx": "transmit"}
+_UNITS = {
+    "sample_rate": (1e6, "MS/s"),
+    "frequency": (1e6, "MHz"),
+    "bandwidth": (1e6, "MHz"),
+    "gain": (1, "dB"),
+}
+_SAME_RATE = 5e-6
+"""Rates this close differ by less than the oscillators do, and need no resampler."""
+_RESAMPLED_RATIOS = Range(0.9, 1.25)
+"""Outside these, a lower rate cuts into the signal, and a higher one means the request was ignored."""
+_FREQUENCY_TOLERANCE_HZ = 1e3
+_GAIN_TOLERANCE_DB = 3.0
+"""Above half the coarsest gain step of any supported radio."""
+_MAX_SHIFT = 1 / 6
+"""The share of the sample rate that a signal of two samples a symbol leaves free on each side."""
+
+_log = logging.getLogger(__name__)
+
+
+def complete(settings: RadioSettings, profile: Profile | None, sides: tuple[Direction, ...]) -> RadioSettings:
+    """Fill in the defaults that do not depend on the device. The transmit gain's is the lowest."""
+    defaults: dict[str, object] = {"sample_rate_hz": DEFAULT_SAMPLE_RATE_HZ, "tx_gain_db": 0.0}
+    if profile is not None:
+        settings = replace(settings, correction_ppm=settings.correction_ppm or profile.correction_ppm)
+        defaults["rx_gain_db"] = profile.rx and profile.rx.default_gain_db
+        for direction in sides:
+            if (side := profile.side(direction)) is None:
+                raise InputError(f"this radio cannot {_NAMES[direction]}: {profile.summary()}")
+            defaults[f"{direction}_antenna"] = side.antenna
+    missing = {name: value for name, value in defaults.items() if getattr(settings, name) is None}
+    return replace(settings, **missing)  # type: ignore[arg-type]
+
+
+def check_request(settings: RadioSettings, profile: Profile | None, sides: tuple[Direction, ...]) -> None:
+    """Refuse what is wrong on its face or beyond the profile, without touching the device."""
+    for field in fields(settings):
+        if isinstance(value := getattr(settings, field.name), float) and not math.isfinite(value):
+            raise InputError(f"{field.name} must be a finite number, not {value}")
+    if abs(settings.correction_ppm) > MAX_CORRECTION_PPM:
+        raise InputError(f"the correction must be from {-MAX_CORRECTION_PPM} to {MAX_CORRECTION_PPM} ppm")
+    if settings.channel < 0:
+        raise InputError("a radio's channels are numbered from 0")
+    for direction in sides:
+        if _asked(settings, direction, "frequency") is None:
+            raise InputError(
+                f"a radio has no default {_NAMES[direction]} frequency; give one, as in --frequency 2.45G"
+            )
+        for quantity in ("sample_rate", "frequency", "bandwidth", "gain"):
+            value = _asked(settings, direction, quantity)
+            _check_range(direction, quantity, value, profile and profile.limits(direction, quantity))
+            if value is not None and value <= 0 and quantity != "gain":
+                raise InputError(f"{_describe(direction, quantity, value)} must be above zero")
+    if "tx" in sides and (settings.tx_gain_db or 0) < 0:
+        raise InputError("transmit gain counts up from 0 dB, the radio's lowest output, on every radio")
+
+
+class Tuner:
+    """Sets up the sides of one device. `settings` is what is in force, as read back."""
+
+    def __init__(self, device: Device, settings: RadioSettings, sides: tuple[Direction, ...]) -> None:
+        self._device = device
+        self._sides = sides
+        self._asked: dict[tuple[Direction, Quantity], float] = {}
+        self.settings = settings
+        self.device_rate_hz: dict[Direction, float] = {}
+        self.shift_hz = 0.0 if device.has_digital_tuner else settings.lo_offset_hz
+        """The part of the LO offset that the host must undo."""
+
+    def set_up(self) -> None:
+        """Apply every setting but the transmit gain, which stays lowest until `set_gain`."""
+        asked = self.settings
+        rate_hz = asked.sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ
+        if abs(self.shift_hz) > _MAX_SHIFT * rate_hz:
+            raise InputError(
+                "this radio has no digital tuner, so the LO offset must fit in the sample rate: "
+                f"at most {_MAX_SHIFT * rate_hz / 1e3:.0f} kHz either way"
+            )
+        for direction in self._sides:
+            antenna = self._device.prepare(direction, getattr(asked, f"{direction}_antenna"))
+            self._record(f"{direction}_antenna", antenna)
+            self.check_frequency(direction, asked)
+        self._device.synchronise(asked.clock_source, asked.time_source)
+        for direction in self._sides:
+            self._set_rate(direction, rate_hz)
+            self.set_frequency(direction, asked)
+            self._set_bandwidth(direction, asked.bandwidth_hz, rate_hz)
+        if "rx" in self._sides:
+            self.set_gain("rx", asked)
+        if "tx" in self._sides:
+            _check_range("tx", "gain", asked.tx_gain_db, self._device.limits("tx", "gain"))
+
+    def _record(self, name: str, value: object) -> None:
+        self.settings = replace(self.settings, **{name: value})  # type: ignore[arg-type]
+
+    def _set_rate(self, direction: Direction, rate_hz: float) -> None:
+        actual_hz = self._device.set(direction, "sample_rate", rate_hz)
+        ratio = actual_hz / rate_hz
+        if abs(ratio - 1) <= _SAME_RATE:
+            self._record("sample_rate_hz", actual_hz)
+        elif _RESAMPLED_RATIOS.clamp(ratio) == ratio:
+            _log.warning("the radio runs at %.7g MS/s; resampling to %g MS/s", actual_hz / 1e6, rate_hz / 1e6)
+        else:
+            # Asked only now: a B200 advertises the range of its present master clock, which it can change.
+            _check_range(direction, "sample_rate", rate_hz, self._device.limits(direction, "sample_rate"))
+            raise _not_taken(direction, "sample_rate", rate_hz, actual_hz)
+        self.device_rate_hz[direction] = actual_hz
+
+    def resampling_ratio(self, direction: Direction) -> float:
+        """Device samples for each of the caller's; exactly 1 where no resampler is needed."""
+        ratio = self.device_rate_hz[direction] / (self.settings.sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ)
+        return 1.0 if abs(ratio - 1) <= 2 * _SAME_RATE else ratio
+
+    def _set_bandwidth(self, direction: Direction, bandwidth_hz: float | None, rate_hz: float) -> None:
+        limits = self._device.limits(direction, "bandwidth")
+        _check_range(direction, "bandwidth", bandwidth_hz, limits)
+        if bandwidth_hz is None:
+            bandwidth_hz = rate_hz + 2 * abs(self.settings.lo_offset_hz - self.shift_hz)
+        actual_hz = self._device.set(
+            direction, "bandwidth", limits.clamp(bandwidth_hz) if limits else bandwidth_hz
+        )
+        self._record("bandwidth_hz", actual_hz or None)
+
+    def check_frequency(self, direction: Direction, settings: RadioSettings) -> None:
+        limits = self._device.limits(direction, "frequency")
+        _check_range(direction, "frequency", _asked(settings, direction, "frequency"), limits)
+
+    def changes(self, direction: Direction, quantity: Quantity, settings: RadioSettings) -> bool:
+        """Whether `settings` asks for something that is neither in force nor was asked for last."""
+        unchanged = (self._asked.get((direction, quantity)), _asked(self.settings, direction, quantity))
+        return _asked(settings, direction, quantity) not in unchanged
+
+    def set_frequency(self, direction: Direction, settings: RadioSettings) -> None:
+        frequency_hz = getattr(settings, f"{direction}_frequency_hz")
+        scale = 1 + self.settings.correction_ppm * 1e-6
+        offset_hz = self.settings.lo_offset_hz - self.shift_hz
+        tuned_hz = self._device.set(direction, "frequency", (frequency_hz + self.shift_hz) / scale, offset_hz)
+        actual_hz = float(round(tuned_hz * scale - self.shift_hz))
+        if abs(actual_hz - frequency_hz) > _FREQUENCY_TOLERANCE_HZ:
+            raise _not_taken(direction, "frequency", frequency_hz, actual_hz)
+        self._asked[direction, "frequency"] = frequency_hz
+        self._record(f"{direction}_frequency_hz", actual_hz)
+
+    def set_gain(self, direction: Direction, settings: RadioSettings) -> None:
+        """Set a gain after its frequency, on which its range depends. The default is the middle."""
+        gain_db = _asked(settings, direction, "gain")
+        limits = self._device.limits(direction, "gain")
+        if gain_db is None:
+            gain_db = float(round(sum(limits) / 2)) if limits and direction == "rx" else 0.0
+        _check_range(direction, "gain", gain_db, limits)
+        actual_db = self._device.set(direction, "gain", gain_db)
+        if abs(actual_db - gain_db) > _GAIN_TOLERANCE_DB:
+            raise _not_taken(direction, "gain", gain_db, actual_db)
+        self._asked[direction, "gain"] = gain_db
+        self._record(f"{direction}_gain_db", actual_db)
+
+
+def _asked(settings: RadioSettings, direction: Direction, quantity: Quantity) -> float | None:
+    names = {"frequency": f"{direction}_frequency_hz", "gain": f"{direction}_gain_db"}
+    return getattr(settings, names.get(quantity, f"{quantity}_hz"))
+
+
+def _number(quantity: Quantity, value: float) -> str:
+    scale, unit = _UNITS[quantity]
+    return f"{value / scale:.9g} {unit}"
+
+
+def _describe(direction: Direction, quantity: Quantity, value: float) -> str:
+    side = f"{_NAMES[direction]} " if quantity in ("frequency", "gain") else ""
+    return f"a {side}{quantity.replace('_', ' ')} of {_number(quantity, value)}"
+
+
+def _check_range(direction: Direction, quantity: Quantity, value: float | None, limits: Range | None) -> None:
+    if value is not None and limits is not None and limits.clamp(value) != value:
+        raise InputError(
+            f"{_describe(direction, quantity, value)} is outside this radio's range, "
+            f"{limits.low / _UNITS[quantity][0]:.9g} to {_number(quantity, limits.high)}"
+        )
+
+
+def _not_taken(direction: Direction, quantity: Quantity, asked: float, actual: float) -> InputError:
+    return InputError(
+        f"the radio refused {_describe(direction, quantity, asked)} and is at {_number(quantity, actual)}; "
+        "choose another"
+    )
