@@ -1,0 +1,117 @@
+"""Each reason for decoding nothing is made on purpose, and must be the one named."""
+
+import tracemalloc
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.signal import resample_poly
+
+from transceiver.link.diagnosis import Diagnoser
+from transceiver.link.levels import measure_levels
+from transceiver.modem.frame import ReceiverStats
+from transceiver.modem.receiver import Receiver
+from transceiver.modem.transmitter import Transmitter
+from transceiver.modem.waveform import PRESETS, Waveform
+
+RATE_HZ = 2e6
+
+
+def frames(waveform=None, mcs="qpsk-1/2", count=10):
+    transmitter = Transmitter(waveform or Waveform(), mcs, stream_id=1)
+    return transmitter.process(np.random.default_rng(1).bytes(count * transmitter.payload_bytes))
+
+
+def noise(count, rms=0.02):
+    return (np.random.default_rng(2).standard_normal(2 * count) * rms / 2**0.5).view(complex)
+
+
+def shifted(samples, frequency_hz):
+    return samples * np.exp(2j * np.pi * frequency_hz / RATE_HZ * np.arange(samples.size))
+
+
+def clipped(samples, limit=1.0):
+    return np.clip(samples.real, -limit, limit) + 1j * np.clip(samples.imag, -limit, limit)
+
+
+def noisy(samples, rms=0.02):
+    return samples + noise(samples.size, rms)
+
+
+def diagnose(samples, overruns=0):
+    samples = samples.astype(np.complex64)
+    receiver, diagnoser = Receiver(Waveform(), RATE_HZ), Diagnoser(Waveform(), RATE_HZ)
+    for block in np.array_split(samples, 23):
+        diagnoser.observe(block)
+        receiver.process(block)
+    receiver.flush()
+    assert receiver.stats.frames_ok == 0
+    diagnosis = diagnoser.diagnose(receiver.stats, overruns)
+    assert "\n" not in diagnosis.message
+    return diagnosis
+
+
+CASES = {
+    "nothing": (lambda: np.zeros(0), "no_samples", "no samples"),
+    "silence": (lambda: np.zeros(200_000), "no_signal", "every sample is the same"),
+    "NaN": (lambda: np.full(200_000, np.nan), "no_signal", "no signal"),
+    "one sample": (lambda: noise(1), "no_signal", "no signal"),
+    "noise and DC": (lambda: noise(200_000) + 0.3, "no_signal", "-34 dBFS"),
+    "loud noise": (lambda: noise(200_000, 100), "no_signal", "no signal"),
+    "last bit": (lambda: np.round(noise(200_000, 0.5)) / 2048, "no_signal", "no signal"),
+    "tone": (lambda: noisy(shifted(np.full(200_000, 0.5), 123e3), 1e-5), "no_signal", "no signal"),
+    "overdriven": (lambda: clipped(20 * frames(mcs="64qam-3/4")), "clipping", "--rx-gain"),
+    "clipped, then scaled": (lambda: clipped(frames(mcs="64qam-3/4"), 0.05), "clipping", "--rx-gain"),
+    "blocked": (lambda: clipped(noise(200_000, 5)), "clipping", "--rx-gain"),
+    "high": (lambda: noisy(shifted(frames(), 290e3)), "offset_out_of_range", "+290.0 kHz"),
+    "low": (lambda: noisy(shifted(frames(), -620e3)), "offset_out_of_range", "-620.0 kHz"),
+    "swapped": (lambda: noisy(1j * frames().conj()), "iq_swapped", "I and Q are swapped"),
+    "preset": (lambda: noisy(frames(PRESETS["low-latency"].waveform)), "wrong_waveform", "low-latency"),
+    "long preamble": (lambda: noisy(frames(PRESETS["long-echo"].waveform)), "wrong_waveform", "long-echo"),
+    "other grid": (lambda: noisy(frames(Waveform(delay_bins=96))), "bad_headers", "--waveform"),
+    "half rate": (lambda: noisy(resample_poly(frames(), 2, 1)), "wrong_sample_rate", "runs at 1 MS/s"),
+    "near rate": (lambda: noisy(resample_poly(frames(), 25, 24)), "wrong_sample_rate", "runs at 1.92 MS/s"),
+    "weak": (lambda: noisy(frames(mcs="64qam-3/4"), 0.15), "weak_signal", "64qam-3/4"),
+    "cut": (lambda: noisy(frames())[:2000], "truncated", "first frame"),
+}
+
+
+@pytest.mark.parametrize(("make", "cause", "words"), CASES.values(), ids=CASES)
+def test_the_cause_is_named(make, cause, words):
+    diagnosis = diagnose(make())
+    assert diagnosis.cause == cause
+    assert words in diagnosis.message
+
+
+def test_a_slow_host_is_blamed_only_if_there_were_frames_to_lose():
+    cut = noisy(frames(count=20)).reshape(20, -1)[:, :3000].ravel()
+    assert diagnose(cut, overruns=20).cause == "host_too_slow"
+    assert diagnose(noise(200_000), overruns=1).cause == "no_signal"
+
+
+def test_a_later_air_format_is_named():
+    diagnoser = Diagnoser(Waveform(), RATE_HZ)
+    diagnoser.observe(noise(1000).astype(np.complex64))
+    assert diagnoser.diagnose(ReceiverStats(failures=Counter(version=3))).cause == "later_format"
+
+
+def test_a_short_signal_in_a_long_wait_is_kept_in_bounded_memory():
+    diagnoser = Diagnoser(Waveform(), RATE_HZ)
+    quiet, swapped = noise(100_000).astype(np.complex64), frames(count=3).conj()
+    tracemalloc.start()
+    for index in range(200):
+        diagnoser.observe(swapped if index == 77 else quiet)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 8e6
+    assert diagnoser.diagnose(ReceiverStats()).cause == "iq_swapped"
+
+
+def test_levels_of_a_known_signal():
+    samples = (shifted(np.full(100_000, 0.1), 50e3) + 0.01j).astype(np.complex64)
+    levels = measure_levels(samples)
+    assert (levels.level_dbfs, levels.dc_dbfs) == pytest.approx((-20, -40), abs=0.01)
+    assert levels.peak_dbfs == pytest.approx(20 * np.log10(0.11), abs=0.01)
+    assert not levels.clipping
+    samples[:1000] = 2047 / 2048 - 1j
+    assert measure_levels(samples).clipped_fraction == pytest.approx(0.01)
