@@ -1,8 +1,9 @@
 """The interface that every radio back end implements."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 from transceiver.arrays import Samples
 
@@ -32,6 +33,16 @@ class RadioSettings:
     """Device time at which streaming starts, on devices with timestamps."""
     realtime: bool = False
     """Pace a simulated radio by the clock and lose samples as hardware would."""
+    relayed: bool = False
+    """What is written already comes by a clock, so a simulated radio need not pace it again."""
+    sample_format: str | None = None
+    """How a file's samples are stored, where its name does not say."""
+    capture_rate_hz: float | None = None
+    """The rate at which a file was recorded, where it does not say. It is resampled to `sample_rate_hz`."""
+    capture_offset_hz: float | None = None
+    """How far above a file's centre the signal lies."""
+    metadata: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """What a SigMF recording says, or is to say, under its `otfs:` keys."""
     overwrite: bool = False
     """Allow a file radio to replace an existing file."""
 

@@ -1,0 +1,155 @@
+"""The options that describe an emulated channel."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from transceiver.cli.groups import quantity
+
+if TYPE_CHECKING:
+    from transceiver.channel import Channel, ChannelModel, Impairments
+    from transceiver.modem.waveform import Waveform
+
+_CHANNEL, _FAULTS = "Emulated channel", "Emulated radio faults"
+
+Seed = Annotated[
+    int, typer.Option("--seed", min=0, help="Fixes the fading and noise.", rich_help_panel=_CHANNEL)
+]
+DopplerHz = Annotated[
+    float,
+    quantity("--doppler-hz", unit="Hz", least=0, help="A profile's greatest Doppler shift.", panel=_CHANNEL),
+]
+SnrDb = Annotated[
+    float,
+    quantity(
+        "--snr-db", unit="dB", least=-100, most=300, help="Es/N0, averaged over fading.", panel=_CHANNEL
+    ),
+]
+
+
+@dataclass(kw_only=True)
+class ProfileOptions:
+    """The paths, apart from how fast they change."""
+
+    channel: Annotated[
+        str,
+        typer.Option(
+            "--channel",
+            metavar="NAME|FILE",
+            help="awgn, epa, eva, etu, veh-a, tdl-a to tdl-e, a file of paths, or a sounding.",
+            rich_help_panel=_CHANNEL,
+        ),
+    ] = "eva"
+    taps: Annotated[
+        Literal["jakes", "single"],
+        typer.Option(
+            "--taps",
+            case_sensitive=False,
+            help="A Jakes spectrum or one Doppler a tap.",
+            rich_help_panel=_CHANNEL,
+        ),
+    ] = "jakes"
+    delay_spread_s: Annotated[
+        float,
+        quantity(
+            "--delay-spread", unit="s", positive=True, help="RMS, for the TDL profiles.", panel=_CHANNEL
+        ),
+    ] = 300e-9
+    k_factor_db: Annotated[
+        float | None,
+        quantity(
+            "--k-factor-db",
+            unit="dB",
+            least=-100,
+            most=100,
+            help="Set a profile's line of sight.",
+            panel=_CHANNEL,
+        ),
+    ] = None
+
+    def model(self, doppler_hz: float) -> "ChannelModel":
+        from transceiver.channel import load_channel
+
+        return load_channel(
+            self.channel,
+            doppler_hz,
+            taps=self.taps,
+            delay_spread_s=self.delay_spread_s,
+            k_factor_db=self.k_factor_db,
+        )
+
+
+def _fault(flag: str, unit: str, help: str, **limits: Any) -> Any:
+    return quantity(flag, unit=unit, help=help, panel=_FAULTS, **limits)
+
+
+@dataclass(kw_only=True)
+class ImpairmentOptions:
+    frequency_offset_hz: Annotated[float, _fault("--frequency-offset-hz", "Hz", "Carrier offset.")] = 0.0
+    clock_offset_ppm: Annotated[float, _fault("--clock-offset-ppm", "ppm", "Sample-clock error.")] = 0.0
+    phase_noise_hz: Annotated[
+        float, _fault("--phase-noise-hz", "Hz", "Oscillator's line width.", least=0)
+    ] = 0.0
+    iq_gain_db: Annotated[float, _fault("--iq-gain-db", "dB", "Gain of Q over I.", least=-40, most=40)] = 0.0
+    iq_phase_deg: Annotated[float, _fault("--iq-phase-deg", "deg", "Skew of Q from I.")] = 0.0
+    dc_dbfs: Annotated[float | None, _fault("--dc-dbfs", "dB", "DC; the signal is at -12.", most=60)] = None
+    clip_dbfs: Annotated[
+        float | None, _fault("--clip-dbfs", "dB", "Where I and Q clip.", least=-200, most=60)
+    ] = None
+    adc_bits: Annotated[
+        int | None,
+        typer.Option("--adc-bits", min=1, max=24, help="Converter's width.", rich_help_panel=_FAULTS),
+    ] = None
+
+    def impairments(self) -> "Impairments":
+        from transceiver.channel import Impairments
+
+        fields = {name: getattr(self, name) for name in ImpairmentOptions.__dataclass_fields__}
+        dc_dbfs, clip_dbfs = fields.pop("dc_dbfs"), fields.pop("clip_dbfs")
+        return Impairments(
+            **fields,
+            dc=0j if dc_dbfs is None else 10 ** (dc_dbfs / 20),
+            clip_level=None if clip_dbfs is None else 10 ** (clip_dbfs / 20),
+        )
+
+
+@dataclass(kw_only=True)
+class ChannelOptions(ImpairmentOptions, ProfileOptions):
+    """One whole channel."""
+
+    snr_db: SnrDb = 30.0
+    doppler_hz: DopplerHz = 100.0
+    seed: Seed = 0
+
+    def build(
+        self, waveform: "Waveform", sample_rate_hz: float, signal_power: float | None = None
+    ) -> "Channel":
+        """The channel, with its kernels ready. The noise suits `waveform`'s level unless another is given."""
+        import numpy as np
+
+        from transceiver.channel import Channel
+        from transceiver.cli.running import compile_notice
+
+        channel = Channel(
+            self.model(self.doppler_hz),
+            sample_rate_hz,
+            self.snr_db,
+            waveform.samples_per_symbol,
+            signal_power or waveform.rms_amplitude**2,
+            self.impairments(),
+            self.seed,
+        )
+        with compile_notice():
+            channel.process(np.zeros(100, np.complex64))
+        channel.reset()
+        return channel
+
+    def fields(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def describe(self) -> str:
+        from transceiver.channel import CHANNEL_NAMES
+
+        fades = self.channel.lower() in CHANNEL_NAMES[1:]
+        return f"{self.channel}{f' at {self.doppler_hz:g} Hz Doppler' if fades else ''}, Es/N0 {self.snr_db:g} dB"

@@ -1,0 +1,71 @@
+"""A recording as a run of stored samples, whichever tool wrote it."""
+
+import os
+import select
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from transceiver.errors import RadioError
+from transceiver.radio.base import Block
+from transceiver.radio.sample_formats import to_samples
+
+_PIPE_WAIT_S = 0.1
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Samples stored one after another. A `path` of "-" is standard input."""
+
+    path: str
+    part: np.dtype[Any]
+    first_byte: int = 0
+    samples: int | None = None
+    """None runs to the end of the file."""
+    gap: bool = False
+    lost_samples: int | None = None
+
+
+@dataclass(frozen=True)
+class Capture:
+    segments: list[Segment]
+    sample_rate_hz: float | None = None
+    frequency_hz: float | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def blocks(self, most_samples: int) -> Iterator[Block | None]:
+        """Yield None now and then while a pipe is silent. A torn last sample is left out."""
+        for segment in self.segments:
+            try:
+                yield from _read(segment, most_samples)
+            except OSError as error:
+                raise RadioError(f"cannot read {segment.path}: {error.strerror}") from None
+
+
+def _read(segment: Segment, most_samples: int) -> Iterator[Block | None]:
+    sample_bytes = 2 * segment.part.itemsize
+    left = sys.maxsize if segment.samples is None else segment.samples * sample_bytes
+    piped = segment.path == "-"
+    with open(sys.stdin.fileno() if piped else segment.path, "rb", buffering=0, closefd=not piped) as file:
+        may_wait = not os.path.isfile(segment.path)
+        if segment.first_byte:
+            file.seek(segment.first_byte)
+        torn, first = np.empty(0, np.uint8), True
+        while left:
+            if may_wait and not select.select([file], [], [], _PIPE_WAIT_S)[0]:
+                yield None
+                continue
+            raw = np.empty(min(most_samples * sample_bytes, torn.size + left), np.uint8)
+            raw[: torn.size] = torn
+            if not (count := file.readinto(raw[torn.size :].data)):
+                return
+            left, filled = left - count, torn.size + count
+            whole = filled - filled % sample_bytes
+            torn = raw[whole:filled]
+            if whole:
+                samples = to_samples(raw[:whole].view(segment.part))
+                yield Block(samples, segment.gap, segment.lost_samples) if first else Block(samples)
+                first = False

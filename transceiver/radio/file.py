@@ -1,0 +1,146 @@
+"""A file as a radio: a capture to receive from, or a file to transmit into."""
+
+import sys
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from transceiver.arrays import Samples
+from transceiver.dsp.oscillator import Oscillator
+from transceiver.dsp.resampler import Resampler
+from transceiver.errors import InputError, RadioError
+from transceiver.radio.base import Block, RadioSettings
+from transceiver.radio.capture import Capture
+from transceiver.radio.capture_files import SIGMF_SUFFIXES, open_capture
+from transceiver.radio.sample_formats import ALIASES, from_samples, part_type
+from transceiver.radio.sigmf_writer import SigmfWriter, check_unused, utc_text, write_whole
+from transceiver.radio.simulated import SimulatedRadio
+
+_BLOCK_SAMPLES = 1 << 17
+
+
+class _RawWriter:
+    def __init__(self, name: str, sample_format: str, overwrite: bool) -> None:
+        self._part = part_type(sample_format)
+        if name != "-":
+            check_unused(Path(name), overwrite)
+        self._file = open(
+            sys.stdout.fileno() if name == "-" else name, "wb", buffering=0, closefd=name != "-"
+        )  # noqa: SIM115
+
+    def write(self, samples: Samples) -> None:
+        write_whole(self._file, from_samples(samples, self._part).data)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class FileRadio(SimulatedRadio):
+    """`name` is a path, or "-" for standard input or output. docs/recordings.md lists the formats."""
+
+    def __init__(self, name: str, settings: RadioSettings, *, transmit: bool, receive: bool) -> None:
+        if transmit and receive:
+            raise InputError("a file carries one direction; use zmq: or a full-duplex radio for both")
+        self._name = name
+        self._writer: _RawWriter | SigmfWriter | None = None
+        if transmit:
+            super().__init__(settings, transmit, receive)
+            self._writer = self._create()
+            return
+        capture = open_capture(name, settings.sample_format)
+        stored_rate_hz = settings.capture_rate_hz or capture.sample_rate_hz
+        offset_hz = settings.capture_offset_hz
+        if offset_hz is None and settings.rx_frequency_hz and capture.frequency_hz:
+            offset_hz = settings.rx_frequency_hz - capture.frequency_hz
+        settings = replace(
+            settings,
+            sample_rate_hz=settings.sample_rate_hz or stored_rate_hz,
+            rx_frequency_hz=settings.rx_frequency_hz
+            or (capture.frequency_hz and capture.frequency_hz + (offset_hz or 0)),
+            metadata=capture.metadata,
+        )
+        super().__init__(settings, transmit, receive)
+        stored_rate_hz = stored_rate_hz or self._rate_hz
+        if abs(offset_hz or 0) >= stored_rate_hz / 2:
+            raise InputError(
+                f"the signal is {offset_hz:g} Hz off centre, outside the {stored_rate_hz:g} Hz that {name} holds"
+            )
+        ratio = self._rate_hz / stored_rate_hz
+        oscillator = Oscillator(-offset_hz, stored_rate_hz) if offset_hz else None
+        self._blocks = self._convert(capture, ratio, oscillator, Resampler(ratio) if ratio != 1 else None)
+
+    def _create(self) -> _RawWriter | SigmfWriter:
+        name, settings, suffix = self._name, self.settings, Path(self._name).suffix.lower()
+        try:
+            if suffix in SIGMF_SUFFIXES[:2]:
+                writer = SigmfWriter(
+                    name,
+                    settings.sample_format or "cf32",
+                    self._rate_hz,
+                    settings.metadata,
+                    settings.overwrite,
+                )
+                carrier = {"core:frequency": settings.tx_frequency_hz} if settings.tx_frequency_hz else {}
+                writer.begin_capture({"core:datetime": utc_text(time.time())} | carrier)
+                return writer
+            sample_format = settings.sample_format or ("cf32" if name in ("-", "/dev/null") else suffix[1:])
+            if suffix in (".sigmf", ".wav", ".npy") or not (
+                settings.sample_format or sample_format in ALIASES
+            ):
+                raise InputError(
+                    f"cannot write samples to {name or 'file:'}; end the name in .sigmf-meta, .cf32, .cs16, .cs8 or .cu8, "
+                    "or give --format for another headerless file"
+                )
+            return _RawWriter(name, sample_format, settings.overwrite)
+        except OSError as error:
+            raise InputError(f"cannot write {name}: {error.strerror}") from None
+
+    def _convert(
+        self, capture: Capture, ratio: float, oscillator: Oscillator | None, resampler: Resampler | None
+    ) -> Generator[Block | None, None, None]:
+        size = self._pacer.piece_samples if self.realtime else _BLOCK_SAMPLES
+        blocks: Iterator[Block | None] = capture.blocks(min(max(round(size / ratio), 1), _BLOCK_SAMPLES))
+        for block in blocks:
+            if block and oscillator:
+                block = replace(block, samples=oscillator.process(block.samples))
+            if block and resampler:
+                if block.gap:
+                    yield Block(resampler.flush())
+                lost = block.lost_samples and round(block.lost_samples * ratio)
+                block = Block(resampler.process(block.samples), block.gap, lost)
+            yield block
+        if resampler:
+            yield Block(resampler.flush())
+
+    def read(self, timeout_s: float = 0.1) -> Block | None:
+        self._check("receiving")
+        try:
+            block = next(self._blocks)
+        except StopIteration:
+            raise EOFError from None
+        if block and self.realtime:
+            self._pacer.wait(block.samples.size)
+        return block
+
+    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        piece = self._next_piece(samples, samples.size)
+        assert self._writer
+        try:
+            self._writer.write(piece)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise RadioError(f"cannot write {self._name}: {error.strerror}") from None
+        return piece.size
+
+    def end_burst(self) -> None:
+        self._check("transmitting")
+        self._pacer.stop()
+
+    def close(self) -> None:
+        self._closed = True
+        if self._writer:
+            self._writer.close()
+        else:
+            self._blocks.close()

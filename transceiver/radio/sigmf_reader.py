@@ -1,0 +1,150 @@
+"""Reading SigMF recordings and archives.
+
+The `sigmf` package loads and checksums a whole data file, and refuses one that a crash has cut short.
+"""
+
+import itertools
+import json
+import math
+import tarfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from transceiver.config.text import read_text
+from transceiver.errors import InputError
+from transceiver.radio.capture import Capture, Segment
+from transceiver.radio.sample_formats import part_type
+
+RECORDING_FORMAT = 1
+MAX_METADATA_BYTES = 1 << 30
+
+
+def read_sigmf(path: Path) -> Capture:
+    """Read an archive or either file of a pair. A recording that was split is followed to its last part."""
+    if path.suffix.lower() == ".sigmf":
+        return _read_archive(path)
+    capture = part = _read_pair(path)
+    seen = {path.stem}
+    while (following := Path(str(part.metadata.get("next", ""))).name) and following not in seen:
+        seen.add(following)
+        if not (path := path.with_name(following + ".sigmf-meta")).exists():
+            break
+        part = _read_pair(path)
+        if part.metadata.get("id") != capture.metadata.get("id"):  # left from an earlier recording
+            break
+        capture = replace(capture, segments=capture.segments + part.segments)
+    return capture
+
+
+def _partner(path: Path, suffix: str) -> Path:
+    if path.suffix.lower() == suffix:
+        return path
+    for candidate in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
+        if candidate.exists():
+            return candidate
+    advice = ", or give --format to read the samples alone" if suffix == ".sigmf-meta" else ""
+    raise InputError(
+        f"{path.with_suffix(suffix)} is missing; keep both files of a SigMF pair together{advice}"
+    )
+
+
+def _read_pair(path: Path) -> Capture:
+    meta_path = _partner(path, ".sigmf-meta")
+    document = _parse(read_text(meta_path, limit_bytes=MAX_METADATA_BYTES), meta_path)
+    if dataset := document["global"].get("core:dataset"):
+        data_path = path.with_name(Path(str(dataset)).name or "_")
+        if not data_path.is_file():
+            raise InputError(f"{meta_path} describes {data_path}, which is missing")
+    else:
+        data_path = _partner(path, ".sigmf-data")
+    return _describe(document, meta_path, str(data_path), 0, data_path.stat().st_size)
+
+
+def _read_archive(path: Path) -> Capture:
+    try:
+        with tarfile.open(path, "r:") as archive:
+            members = [
+                member
+                for member in archive
+                if member.isfile() and not Path(member.name).name.startswith("._")
+            ]
+            metas, datas = (
+                [m for m in members if m.name.lower().endswith(end)] for end in (".sigmf-meta", ".sigmf-data")
+            )
+            if len(metas) != 1 or len(datas) != 1 or metas[0].size > MAX_METADATA_BYTES:
+                raise InputError(f"{path} holds {len(metas)} recordings; unpack it with tar and name one")
+            text = archive.extractfile(metas[0]).read()  # type: ignore[union-attr]
+    except tarfile.TarError as error:
+        raise InputError(
+            f"{path} is not a SigMF archive, which is an uncompressed tar file ({error})"
+        ) from None
+    return _describe(_parse(text, path), path, str(path), datas[0].offset_data, datas[0].size)
+
+
+def _parse(text: str | bytes, source: Path) -> dict[str, Any]:
+    try:
+        # Annotations can outweigh everything else, and are not needed.
+        document = json.loads(
+            text, object_hook=lambda fields: None if "core:sample_count" in fields else fields
+        )
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not SigMF metadata: {error}") from None
+    if not isinstance(document, dict) or not isinstance(document.get("global"), dict):
+        raise InputError(f'{source} is not SigMF metadata: it has no "global" object')
+    captures = document.get("captures") or [{}]
+    if not isinstance(captures, list) or not all(isinstance(capture, dict) for capture in captures):
+        raise InputError(f'{source}: "captures" must be a list of objects')
+    return document | {"captures": captures}
+
+
+def _number(fields: dict[str, Any], key: str, source: Path, default: float | None = None) -> Any:
+    value = fields.get(key)
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 2**63
+    ):
+        raise InputError(f"{source}: {key} must be a number that is not negative, not {value!r}")
+    return default if value is None else value
+
+
+def _describe(document: dict[str, Any], source: Path, data_path: str, first_byte: int, size: int) -> Capture:
+    info, captures = document["global"], document["captures"]
+    datatype, channels = str(info.get("core:datatype")), _number(info, "core:num_channels", source, 1)
+    if datatype.lower().startswith("r"):
+        raise InputError(f"{source} holds {channels} real channel(s) of {datatype}, not complex baseband")
+    if channels != 1:
+        raise InputError(f"{source} interleaves {channels} channels; save the one to decode on its own")
+    metadata = {key.removeprefix("otfs:"): value for key, value in info.items() if key.startswith("otfs:")}
+    if _number(info, "otfs:format", source, 0) > RECORDING_FORMAT:
+        raise InputError(
+            f"{source} has recording format {metadata['format']}; this release reads {RECORDING_FORMAT}"
+        )
+    try:
+        part = part_type(datatype)
+    except InputError as error:
+        raise InputError(f"{source}: core:datatype: {error}") from None
+
+    end_byte = first_byte + size - int(_number(info, "core:trailing_bytes", source, 0))
+    starts = [int(_number(capture, "core:sample_start", source, 0)) for capture in captures]
+    if starts != sorted(starts):
+        raise InputError(f"{source}: the captures are not in the order of their core:sample_start")
+    origin = min(int(_number(info, "core:offset", source, 0)), starts[0])
+    lengths = [end - start for start, end in itertools.pairwise([origin, *starts[1:], math.inf])]
+    segments, expected = [], None
+    for index, (capture, length) in enumerate(zip(captures, lengths, strict=True)):
+        first_byte += int(_number(capture, "core:header_bytes", source, 0))
+        count = int(max(min(length, (end_byte - first_byte) // (2 * part.itemsize)), 0))
+        place = _number(capture, "core:global_index", source)
+        lost = None if place is None or expected is None else int(place - expected)
+        # Other tools also begin a capture just to note a time; only a known jump breaks the stream.
+        gap = bool(capture.get("otfs:gap", index > 0 and bool(lost)))
+        segments.append(Segment(data_path, part, first_byte, count, gap, lost if lost and lost > 0 else None))
+        first_byte, expected = (
+            first_byte + 2 * part.itemsize * count,
+            None if place is None else place + count,
+        )
+    rate_hz, frequency_hz = _number(info, "core:sample_rate", source), captures[0].get("core:frequency")
+    metadata["started"] = captures[0].get("core:datetime")
+    return Capture(
+        segments, rate_hz or None, frequency_hz if isinstance(frequency_hz, int | float) else None, metadata
+    )

@@ -1,0 +1,175 @@
+"""Samples over ZeroMQ, in GNU Radio's wire format. docs/zmq.md describes the modes."""
+
+import logging
+import struct
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import zmq
+
+from transceiver.arrays import Samples
+from transceiver.errors import InputError, RadioError
+from transceiver.radio.base import Block, RadioSettings
+from transceiver.radio.simulated import SimulatedRadio
+from transceiver.radio.zmq_address import parse_address
+from transceiver.radio.zmq_tags import looks_tagged, read_header, tag_header
+
+MAX_MESSAGE_BYTES = 1 << 25
+_MESSAGE_SAMPLES = 1 << 16
+_SAMPLE_BYTES = 8
+_SOCKETS = {"push": (zmq.PUSH, zmq.PULL), "pub": (zmq.PUB, zmq.SUB), "rep": (zmq.REP, zmq.REQ)}
+_LOCKSTEP_MESSAGES, _PACED_MESSAGES = 2, 32
+_KERNEL_BUFFER_BYTES = 1 << 18
+_REQUEST_PATIENCE_S = 2.0
+_QUIET_WAIT_S = 5.0
+_DRAIN_S, _PACED_DRAIN_S = 10.0, 1.0
+
+_log = logging.getLogger(__name__)
+
+
+class ZmqRadio(SimulatedRadio):
+    """The transmit side binds and the receive side connects. `tx_endpoint` is the address as bound."""
+
+    def __init__(self, address: str, settings: RadioSettings, *, transmit: bool, receive: bool) -> None:
+        super().__init__(settings, transmit, receive)
+        self._address = parse_address(address, transmit, receive)
+        self._send_tags = self._address.tags == "on" or (self._address.tags is None and self.realtime)
+        self._expect_tags = self._address.tags == "on"
+        self._sent = 0
+        self._next_sample: int | None = None
+        self._requested_s: float | None = None
+        self._blocked_s = 0.0
+        self.tx_endpoint: str | None = None
+        self._context = zmq.Context()
+        sending, receiving = _SOCKETS[self._address.pattern]
+        endpoint = None
+        try:
+            if transmit:
+                self._out = self._socket(sending)
+                self._out.bind(endpoint := str(self._address.tx))
+                self.tx_endpoint = self._out.getsockopt_string(zmq.LAST_ENDPOINT)
+            if receive:
+                self._in = self._socket(receiving)
+                self._in.connect(endpoint := str(self._address.rx))
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            in_use = error.errno == zmq.EADDRINUSE
+            advice = (
+                "stop the other program or choose another port"
+                if in_use
+                else "write it as tcp://127.0.0.1:5555"
+            )
+            raise InputError(
+                f"zmq: cannot use {endpoint}: {zmq.strerror(error.errno or 0)}; {advice}"
+            ) from None
+
+    def _socket(self, kind: int) -> Any:
+        socket = self._context.socket(kind)
+        socket.hwm = (
+            _PACED_MESSAGES if self.realtime or self._address.pattern == "pub" else _LOCKSTEP_MESSAGES
+        )
+        socket.sndbuf = socket.rcvbuf = _KERNEL_BUFFER_BYTES
+        socket.maxmsgsize = MAX_MESSAGE_BYTES
+        socket.linger = 0
+        if kind == zmq.SUB:
+            socket.subscribe(b"")
+        if kind == zmq.REQ:  # so that a request which a restarted peer has lost can be made again
+            socket.req_relaxed = 1
+        return socket
+
+    def read(self, timeout_s: float = 0.1) -> Block | None:
+        self._check("receiving")
+        if self._address.pattern == "rep":
+            self._request()
+        if not self._in.poll(max(round(1000 * timeout_s), 0)):
+            return None
+        self._requested_s = None
+        message = self._in.recv_multipart(copy=False)[-1].buffer  # a PUB's key comes first
+        if len(message):
+            return self._unpack(message)
+        self._next_sample = None
+        if self._address.end == "on":
+            raise EOFError
+        return None
+
+    def _request(self) -> None:
+        if self._requested_s is None or time.monotonic() > self._requested_s + _REQUEST_PATIENCE_S:
+            with suppress(zmq.Again):
+                self._in.send(struct.pack("<I", _MESSAGE_SAMPLES), zmq.NOBLOCK)
+                self._requested_s = time.monotonic()
+
+    def _unpack(self, message: memoryview) -> Block:
+        if self._address.tags is None:
+            self._expect_tags = looks_tagged(message) and (
+                self._expect_tags or len(message) % _SAMPLE_BYTES > 0
+            )
+        try:
+            first, at = read_header(message) if self._expect_tags else (None, 0)
+            if (len(message) - at) % _SAMPLE_BYTES:
+                raise ValueError("it is not a whole number of complex64 samples")
+        except ValueError as error:
+            raise RadioError(
+                f"zmq: cannot read a message of {len(message)} bytes from {self._address.rx}: {error}; "
+                "send complex64, and set tags (GNU Radio's pass_tags) alike at both ends"
+            ) from None
+        samples = np.frombuffer(message[at:], np.uint8).copy().view(np.complex64)
+        lost = 0 if first is None or self._next_sample is None else first - self._next_sample
+        self._next_sample = None if first is None else first + samples.size
+        return Block(samples, gap=lost != 0, lost_samples=lost if lost > 0 else None)
+
+    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        piece = self._next_piece(samples, _MESSAGE_SAMPLES)
+        if not piece.size:
+            return 0
+        count = self._send(piece, 0.0 if self.realtime else timeout_s)
+        # By the clock, what the peer has no room for is lost, as it would be in the air.
+        self._sent += (count := piece.size if self.realtime else count)
+        was_blocked_s, self._blocked_s = self._blocked_s, 0.0 if count else self._blocked_s + timeout_s
+        if was_blocked_s <= _QUIET_WAIT_S < self._blocked_s:
+            _log.warning("waiting for a receiver to take samples from %s", self.tx_endpoint)
+        return count
+
+    def _send(self, samples: Samples, timeout_s: float) -> int:
+        """Send one message, if the peer is ready in time. Return its number of samples, or 0."""
+        replying = self._address.pattern == "rep"
+        if not self._out.poll(max(round(1000 * timeout_s), 0), zmq.POLLIN if replying else zmq.POLLOUT):
+            return 0
+        if replying and len(request := self._out.recv_multipart()[-1]) >= 4:
+            samples = samples[: max(struct.unpack_from("<I", request)[0], 1)]
+        header = tag_header(self._sent) if self._send_tags and samples.size else b""
+        try:
+            self._out.send(header + samples.data, zmq.NOBLOCK, copy=False)
+        except zmq.Again:  # the peer left just now
+            return 0
+        return samples.size
+
+    def end_burst(self) -> None:
+        self._check("transmitting")
+        self._pacer.stop()
+
+    def close(self) -> None:
+        """Mark the stream's end, and give a connected peer some seconds to take the last samples."""
+        self._shut_down(_PACED_DRAIN_S if self.realtime else _DRAIN_S)
+
+    def __exit__(self, *exception: object) -> None:
+        if exception[0] is not None:
+            self._shut_down(0.0)
+        self.close()
+
+    def _shut_down(self, patience_s: float) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        try:
+            if self._open_for["transmitting"]:
+                # Nobody is waited for who has taken nothing, or has already kept the last write waiting.
+                patience_s = patience_s if self._sent and self._blocked_s < 1 else min(patience_s, 0.3)
+                if self._address.end == "on":
+                    self._send(np.empty(0, np.complex64), patience_s / 4)
+                self._out.close(linger=round(1000 * patience_s))
+        finally:
+            if self._open_for["receiving"]:
+                self._in.close()
+            self._context.term()
