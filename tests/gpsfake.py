@@ -4,7 +4,6 @@ import contextlib
 import os
 import shutil
 import signal
-import socket
 import subprocess
 
 import pytest
@@ -13,12 +12,6 @@ from tests.nmea import nmea_log
 from transceiver.measure.position.track import Fix
 
 needs_gpsfake = pytest.mark.skipif(not shutil.which("gpsfake"), reason="gpsd-clients is not installed")
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @contextlib.contextmanager

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.gpsfake import free_port, gpsfake, needs_gpsfake
+from tests.command import free_port
+from tests.gpsfake import gpsfake, needs_gpsfake
 from transceiver.errors import InputError
 from transceiver.measure.position.gpsd import Gpsd, parse_report
 from transceiver.measure.position.track import Fix

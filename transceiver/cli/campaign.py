@@ -1,0 +1,174 @@
+"""otfs campaign: run a plan in the field, and turn its folder into a report."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from transceiver.cli.groups import with_groups
+from transceiver.cli.options import Json, Overwrite, RadioOptions, RadioSpec, ReceiverName
+from transceiver.cli.output import Output, note
+from transceiver.cli.running import compile_notice, stop_on_signals
+from transceiver.errors import InputError, LinkError
+
+if TYPE_CHECKING:
+    from transceiver.measure.campaign.plan import Plan
+    from transceiver.measure.campaign.results import Results
+
+command = typer.Typer(help="Measure to a plan, unattended, and report on it.")
+
+Folder = Annotated[Path, typer.Argument(metavar="FOLDER", help="The campaign's folder.")]
+_FIXED_BY_PLAN = ("sample_rate_hz", "frequency_hz", "rx_frequency_hz", "tx_frequency_hz", "start_time_s")
+
+
+@command.command()
+@with_groups
+def run(
+    plan_path: Annotated[Path, typer.Argument(metavar="PLAN.toml", help="Both ends take the same plan.")],
+    spec: RadioSpec,
+    radio: RadioOptions,
+    role: Annotated[str, typer.Option("--role", metavar="rx|tx", help="Which end this is.")] = "rx",
+    folder: Annotated[
+        Path | None, typer.Option("--output", metavar="FOLDER", help="By default PLAN-rx or PLAN-tx.")
+    ] = None,
+    gpsd: Annotated[
+        str | None, typer.Option("--gpsd", metavar="HOST[:PORT]", help="Log positions from this gpsd.")
+    ] = None,
+    receiver: ReceiverName = None,
+    as_json: Json = False,
+) -> None:
+    """Follow a plan by UTC. The same command resumes after a stop or a crash."""
+    from transceiver.config.text import read_text
+    from transceiver.measure.campaign.conduct import conduct
+    from transceiver.measure.campaign.plan_file import parse_plan
+    from transceiver.measure.campaign.runner import Station
+    from transceiver.measure.position.gpsd import parse_address
+    from transceiver.radio import open_radio
+    from transceiver.view.campaign_rows import CampaignRows
+
+    text = read_text(plan_path)
+    plan = parse_plan(text, plan_path)
+    if (role := role.lower()) not in ("rx", "tx"):
+        raise InputError(f"--role must be rx or tx, not {role!r}")
+    _check_radio(plan, spec, radio)
+    if gpsd is not None:
+        parse_address(gpsd)
+    sending, folder = role == "tx", folder or Path(f"{plan_path.stem}-{role}")
+    station = Station(
+        "tx" if sending else "rx",
+        lambda settings: open_radio(spec, settings, transmit=sending, receive=not sending),
+        radio.settings(),
+        _warm_up(plan, receiver),
+    )
+    output, rows = Output(as_json), CampaignRows(plan, gpsd is not None)
+
+    def show(event: dict[str, Any]) -> None:
+        output.event(event["event"], event, rows.text(event))
+
+    with stop_on_signals() as stop:
+        totals = conduct(plan, text, folder, station, gpsd=gpsd, on_event=show, stop=stop)
+    frames = totals["frames_ok"] + totals["frames_failed"]
+    said = f"sent {totals['frames_sent']}" if sending else f"decoded {totals['frames_ok']} of {frames}"
+    summary = totals | {"frames_sent": totals["frames_sent"] if sending else None, "folder": str(folder)}
+    output.event("summary", summary, f"This run {said} frames. The results are in {folder}.")
+    if not totals["frames_sent" if sending else "frames_ok"]:
+        raise LinkError("no frame was sent" if sending else "no frame was decoded; try otfs doctor")
+
+
+@command.command()
+def report(
+    folder: Folder,
+    tracks: Annotated[
+        list[Path] | None, typer.Option("--track", metavar="FILE", help="A GPX or NMEA track; may repeat.")
+    ] = None,
+    destination: Annotated[
+        Path | None, typer.Option("--output", metavar="FOLDER", help="By default FOLDER/report.")
+    ] = None,
+    reprocess: Annotated[bool, typer.Option("--reprocess", help="Decode the recordings again.")] = False,
+    receiver: ReceiverName = None,
+    workers: Annotated[
+        int | None, typer.Option("--workers", min=1, help="Processes for --reprocess; all cores by default.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Reprocess on this Dask cluster.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write one HTML page that opens offline, with CSV and GeoJSON beside it."""
+    from transceiver.measure.campaign.results import load_results
+    from transceiver.view.report import REPORT_FILES
+
+    destination = destination or folder / "report"
+    if not reprocess and (receiver or workers or scheduler):
+        raise InputError("--receiver, --workers and --scheduler apply only with --reprocess")
+    results = load_results(folder, tracks or ())
+    if not overwrite and (taken := [name for name in REPORT_FILES if (destination / name).exists()]):
+        raise InputError(f"{destination / taken[0]} exists; choose another --output or pass --overwrite")
+    if reprocess:
+        from transceiver.measure.campaign.reprocess import reprocess_recordings
+
+        receiver = _warm_up(results.manifest.plan, receiver)
+        again = reprocess_recordings(folder, results, destination, receiver, workers, scheduler)
+        results = load_results(folder, tracks or (), again)
+    _write_report(results, destination, Output(as_json), receiver)
+
+
+@command.command()
+def simulate(
+    folder: Folder,
+    seed: Annotated[int, typer.Option("--seed", min=0, help="Seeds the noise.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Drive past a simulated transmitter, and write the campaign's folder and its report."""
+    from transceiver.measure.campaign.drive import simulate_drive
+    from transceiver.measure.campaign.results import load_results
+
+    with compile_notice():
+        simulate_drive(folder, seed)
+    _write_report(load_results(folder), folder / "report", Output(as_json))
+
+
+def _check_radio(plan: "Plan", spec: str, radio: RadioOptions) -> None:
+    if any(getattr(radio, name) is not None for name in _FIXED_BY_PLAN):
+        raise InputError("the plan sets the sample rate, frequencies and start; remove those options")
+    kind = spec.strip().lower().partition(":")[0]
+    if kind == "file":
+        raise InputError("a campaign follows the clock, so it needs a live radio; otfs sound reads files")
+    if kind == "zmq" and plan.label == "over the air":
+        note('the plan says "over the air"; make it "simulated" unless this ZMQ stream comes from a radio')
+
+
+def _warm_up(plan: "Plan", receiver: str | None) -> str:
+    from transceiver.modem.warmup import warm_up
+
+    receiver = (receiver or "fast").lower()
+    with compile_notice():
+        for waveform in {step.waveform for step in plan.steps}:
+            warm_up(waveform, receiver)
+    return receiver
+
+
+def _write_report(results: "Results", destination: Path, output: Output, receiver: str | None = None) -> None:
+    from transceiver.measure.campaign.doppler import doppler_curve
+    from transceiver.measure.campaign.results import Totals
+    from transceiver.view.report import find_warnings, write_report
+
+    page = write_report(results, destination, receiver)
+    for warning in find_warnings(results):
+        note(warning)
+    totals, curve = Totals.of(results.intervals), doppler_curve(results)
+    error_hz = curve.median_error_hz if curve else None
+    lines = [
+        f"{results.manifest.plan.label}: {totals.frames_failed} of {totals.frames} frames lost, "
+        f"{results.sounding_count} soundings"
+    ]
+    if error_hz is not None:
+        lines.append(f"Doppler follows the track's geometry with a median error of {error_hz:.1f} Hz")
+    summary = vars(totals) | {
+        "soundings": results.sounding_count,
+        "oscillator_ppm": curve and curve.oscillator_ppm,
+        "doppler_error_hz": error_hz,
+        "report": str(page),
+    }
+    output.event("summary", summary, "\n".join([*lines, f"Report: {page}"]))

@@ -1,0 +1,79 @@
+"""A campaign's results for other programs: CSV for spreadsheets, GeoJSON for maps."""
+
+import csv
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from transceiver.measure.campaign.doppler import range_m
+from transceiver.measure.campaign.folder import CAMPAIGN_FORMAT
+from transceiver.measure.campaign.results import Results
+from transceiver.measure.sounding.export import open_export
+from transceiver.measure.utc import format_utc
+
+
+def interval_rows(results: Results) -> Iterator[dict[str, Any]]:
+    """Each interval with its step's settings and its place. Steps are numbered from 1."""
+    plan = results.manifest.plan
+    for interval in results.intervals:
+        step, fix = plan.steps[interval.step], results.track.at(interval.utc_s)
+        calibrated = step.calibration_db is not None and interval.power_dbfs is not None
+        row = {"utc": format_utc(interval.utc_s), "campaign": plan.name, "label": plan.label}
+        yield (
+            row
+            | vars(interval)
+            | {
+                "step": interval.step + 1,
+                "loss": interval.loss,
+                "power_dbm": (interval.power_dbfs or 0) + (step.calibration_db or 0) if calibrated else None,
+                "waveform": step.waveform_name,
+                **{key: getattr(step, key) for key in ("frequency_hz", "mcs", "tx_gain_db", "rx_gain_db")},
+                **{key: getattr(fix, key, None) for key in _PLACE_COLUMNS},
+                "range_m": range_m(fix, plan.transmitter) if fix and plan.transmitter else None,
+            }
+        )
+
+
+_PLACE_COLUMNS = ("latitude_deg", "longitude_deg", "altitude_m", "speed_mps")
+
+
+def write_intervals(results: Results, path: Path) -> None:
+    # The byte-order mark is what makes Excel read the user's text as UTF-8.
+    with open(path, "w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        for number, row in enumerate(interval_rows(results)):
+            if not number:
+                writer.writerow(row)
+            writer.writerow(map(_cell, row.values()))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"  # or a spreadsheet would run it as a formula
+    if isinstance(value, float):
+        return round(value, 7)
+    return int(value) if isinstance(value, bool) else value
+
+
+def write_geojson(results: Results, path: Path) -> None:
+    """A point for each interval that has a place, and one for the transmitter."""
+    plan = results.manifest.plan
+    rows = [row for row in interval_rows(results) if row["latitude_deg"] is not None]
+    features = [_point(row | {"kind": "interval"}) for row in rows]
+    if plan.transmitter:
+        features.append(_point(plan.transmitter.model_dump() | {"kind": "transmitter"}))
+    collection = {"type": "FeatureCollection", "campaign_format": CAMPAIGN_FORMAT, "features": features}
+    path.write_text(json.dumps(collection) + "\n", encoding="utf-8")
+
+
+def _point(properties: dict[str, Any]) -> dict[str, Any]:
+    coordinates = [round(properties.pop(key), 7) for key in ("longitude_deg", "latitude_deg")]
+    geometry = {"type": "Point", "coordinates": coordinates}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def write_soundings(results: Results, path: Path) -> None:
+    with open_export(path, overwrite=True) as export:
+        for sounding in results.every_sounding():
+            export.write(sounding)

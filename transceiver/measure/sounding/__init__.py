@@ -1,0 +1,1 @@
+"""Measuring the channel from the frames that cross it."""

@@ -1,0 +1,110 @@
+"""From one frame's symbols to its paths and its delay-Doppler response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from transceiver.arrays import Complexes, Samples
+from transceiver.measure.sounding.paths import DYNAMIC_RANGE_DB, PathFitter, Paths, raised_cosine
+from transceiver.modem.frame import FrameDetail
+from transceiver.modem.waveform import Waveform
+
+_MAX_SNAPSHOTS = 256
+_MIN_SNAPSHOTS = 16
+# Decoded data shows echoes that the pilot is too short for.
+_EXTRA_LAGS = 8
+# Correlating with data leaves sidelobes of every path not yet subtracted, and the pilot's period
+# leaves a ghost 20 dB down: so the strong paths are taken out before the weak are looked for.
+_PASS_RANGES_DB = (15.0, DYNAMIC_RANGE_DB)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Delays count taps of `FrameDetail.response`; Dopplers are in bins; the strongest path is first."""
+
+    paths: Paths
+    response: Samples
+    """[Doppler bins, channel_taps], with zero Doppler in row `rows // 2`."""
+    explained: float
+    """The share of the received signal's power that `paths` account for."""
+    drift_symbols: float = 0.0
+    """How much later every path came at the grid's end than at its start."""
+
+
+class Estimator:
+    """Estimates the channel of frames of one waveform."""
+
+    def __init__(self, waveform: Waveform) -> None:
+        self._waveform = waveform
+        taps, body = waveform.channel_taps, waveform.body_symbols
+        self._extra = min(max(_EXTRA_LAGS, taps // 4), body // 32)
+        # Earlier symbols hold echoes of the preamble, and later ones precursors of what follows.
+        self._first = taps + self._extra
+        usable = body - self._first - self._extra
+        blocks = min(max(2 * waveform.doppler_bins, _MIN_SNAPSHOTS), _MAX_SNAPSHOTS, usable // 8)
+        self._shape = (blocks, usable // blocks)
+        used = np.arange(self._first, self._first + blocks * self._shape[1]).reshape(self._shape)
+        self._times = (used - body / 2) / waveform.cells
+        lags = np.arange(-self._extra, taps + self._extra, dtype=float)
+        self._data = PathFitter(self._times.mean(axis=1), lags, waveform.rolloff)
+        pilot_times = (np.arange(waveform.doppler_bins) + 0.5) / waveform.doppler_bins - 0.5
+        self._pilot = PathFitter(pilot_times, np.arange(taps, dtype=float), waveform.rolloff)
+        self._fft_size = scipy.fft.next_fast_len(body)
+        self.doppler_bins = min(waveform.doppler_bins, blocks)
+        """Rows of `Estimate.response`."""
+
+    def from_data(self, detail: FrameDetail) -> Estimate:
+        """Use every symbol of a decoded frame as a pilot."""
+        blocks, length = self._shape
+        received = detail.received[self._first : self._first + blocks * length].reshape(self._shape)
+        spectrum = scipy.fft.fft(detail.sent, self._fft_size)
+        # shifted[b, i, n] is the symbol sent lags[i] before symbol n of block b.
+        windows = sliding_window_view(detail.sent, length)
+        lags = self._data.lags.astype(int)
+        shifted = windows[self._first + length * np.arange(blocks)[:, None] - lags]
+        scale = 1 / (length * np.mean(np.abs(detail.sent) ** 2))
+        paths, left = Paths.none(), received
+        for range_db in _PASS_RANGES_DB:
+            correlation = (shifted @ left.conj()[:, :, None])[:, :, 0].conj() * scale
+            snapshots, drift = self._data.remove_drift(self._data.snapshots(paths) + correlation, paths)
+            paths = self._data.fit(snapshots, paths, range_db)
+            left = received - self._synthesise(spectrum, paths)
+        signal, unexplained = (float(np.mean(np.abs(x) ** 2)) - detail.noise_power for x in (received, left))
+        inside = snapshots[:, self._extra : self._extra + self._waveform.channel_taps]
+        return Estimate(paths, self._response(self._data, inside), _explained(unexplained, signal), drift)
+
+    def from_pilot(self, detail: FrameDetail) -> Estimate:
+        """Use the receiver's own estimate, for a frame whose data is unknown."""
+        snapshots = detail.response.astype(complex)
+        # The receiver has smoothed the noise, so it cannot be judged from what the paths leave over.
+        # Half of a guarded pilot is its cyclic extension; a spread pilot has the data as noise too.
+        energy = float(np.sum(np.abs(detail.sent) ** 2)) / len(snapshots)
+        noise = 2 * detail.noise_power if self._waveform.guarded else 1 + detail.noise_power
+        paths = self._pilot.fit(snapshots, Paths.none(), DYNAMIC_RANGE_DB, noise / energy)
+        left = snapshots - self._pilot.snapshots(paths)
+        explained = _explained(float(np.sum(np.abs(left) ** 2)), float(np.sum(np.abs(snapshots) ** 2)))
+        return Estimate(paths, self._response(self._pilot, snapshots), explained)
+
+    def _synthesise(self, spectrum: Complexes, paths: Paths) -> Complexes:
+        """Pass the sent symbols, given as their spectrum, through `paths`."""
+        lags = self._data.lags
+        filters = np.zeros((len(paths), self._fft_size), np.complex64)
+        filters[:, lags.astype(int)] = raised_cosine(lags - paths.delay[:, None], self._waveform.rolloff)
+        echoes = scipy.fft.ifft(scipy.fft.fft(filters) * spectrum)
+        echoes = echoes[:, self._first : self._first + self._times.size].reshape(-1, *self._shape)
+        radians = 2j * np.pi * paths.doppler[:, None]
+        across = paths.gain[:, None] * np.exp(radians * self._times[:, 0])
+        within = np.exp(radians * (self._times[0] - self._times[0, 0]))
+        echoes *= across.astype(np.complex64)[:, :, None] * within.astype(np.complex64)[:, None, :]
+        return echoes.sum(axis=0)
+
+    def _response(self, fitter: PathFitter, snapshots: Complexes) -> Samples:
+        bins = np.arange(self.doppler_bins) - self.doppler_bins // 2
+        transform = np.exp(-2j * np.pi * np.outer(bins, fitter.times)) / fitter.times.size
+        return (transform @ snapshots).astype(np.complex64)
+
+
+def _explained(left_power: float, signal_power: float) -> float:
+    return float(np.clip(1 - left_power / signal_power, 0, 1)) if signal_power > 0 else 0.0

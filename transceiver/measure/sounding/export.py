@@ -1,0 +1,158 @@
+"""Soundings as a table with one row for each path: CSV, NumPy's .npz or MATLAB's .mat."""
+
+import contextlib
+import logging
+import math
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, Self
+
+import numpy as np
+import scipy.io
+
+from transceiver.errors import InputError, OtfsError
+from transceiver.measure.sounding.sounder import Response, Sounding
+from transceiver.measure.utc import format_utc
+
+SOUNDING_FORMAT = 1
+
+_FRAME_COLUMNS = (
+    *("sequence", "decoded", "power_dbfs", "power_dbm", "snr_db", "evm_db", "frequency_offset_hz"),
+    *("clock_offset_ppm", "delay_spread_s", "doppler_spread_hz", "k_factor_db", "explained"),
+)
+COLUMNS = (
+    *("sounding_format", "frame", "time_s", "utc_s"),
+    *("delay_s", "doppler_hz", "power_db", "phase_rad", "path_dbfs"),
+    *_FRAME_COLUMNS,
+)
+_MAX_MAT_VARIABLE_BYTES = 2**31 - 1024
+_log = logging.getLogger(__name__)
+
+
+class Export(ABC):
+    """A file that soundings are added to, one at a time."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        self.path = path
+        self._frames = 0
+        try:
+            self._file = open(path, "wb" if overwrite else "xb")  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+    def write(self, sounding: Sounding, response: Response | None = None) -> None:
+        shared = [getattr(sounding, name) for name in _FRAME_COLUMNS]
+        lead = [SOUNDING_FORMAT, self._frames, sounding.time_s, sounding.utc_s]
+        rows = [
+            [*lead, *vars(echo).values(), sounding.strongest_dbfs + echo.power_db, *shared]
+            for echo in sounding.paths
+        ]
+        with self._naming_errors():
+            self._write(rows, sounding, response)
+        self._frames += 1
+
+    def close(self) -> None:
+        with self._naming_errors(), self._file:
+            self._finish()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @abstractmethod
+    def _write(self, rows: list[list[Any]], sounding: Sounding, response: Response | None) -> None: ...
+
+    @abstractmethod
+    def _finish(self) -> None: ...
+
+    @contextlib.contextmanager
+    def _naming_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OtfsError(f"cannot write {self.path}: {error.strerror}") from None
+
+
+class _CsvExport(Export):
+    """Written frame by frame, so that it outlives a crash."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        super().__init__(path, overwrite)
+        self._file.write(f"{','.join(COLUMNS)},utc\n".encode())
+
+    def _write(self, rows: list[list[Any]], sounding: Sounding, response: Response | None) -> None:
+        utc = "" if sounding.utc_s is None else format_utc(sounding.utc_s, "microseconds")
+        self._file.write("".join(f"{','.join(map(_cell, COLUMNS, row))},{utc}\n" for row in rows).encode())
+        self._file.flush()
+
+    def _finish(self) -> None:
+        self._file.flush()
+
+
+def _cell(column: str, value: float | None) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int):
+        return str(int(value))
+    return f"{value:.6f}" if column in ("time_s", "utc_s") else f"{value:.7g}"
+
+
+class _ArrayExport(Export):
+    """Neither format can grow, so the arrays gather in nameless files beside it until the end."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        super().__init__(path, overwrite)
+        self._spools: dict[str, tuple[IO[bytes], np.dtype[Any], tuple[int, ...]]] = {}
+
+    def _write(self, rows: list[list[Any]], sounding: Sounding, response: Response | None) -> None:
+        self._append("table", np.array([[math.nan if x is None else x for x in row] for row in rows], float))
+        if response:
+            self._append("response", response.values[None])
+            self._append("response_doppler_hz", response.doppler_hz[None])
+            self._append("response_delay_s", response.delay_s[None])
+
+    def _append(self, name: str, values: np.ndarray) -> None:
+        if name not in self._spools:
+            spool = tempfile.TemporaryFile(dir=self.path.parent)  # noqa: SIM115
+            self._spools[name] = spool, values.dtype, values.shape[1:]
+        self._spools[name][0].write(values.tobytes())
+
+    def _finish(self) -> None:
+        arrays: dict[str, Any] = {}
+        for name, (spool, dtype, shape) in self._spools.items():
+            with spool:
+                spool.flush()
+                arrays[name] = np.memmap(spool, dtype, "r").reshape(-1, *shape)
+        table = arrays.pop("table", np.zeros((0, len(COLUMNS))))
+        arrays |= dict(zip(COLUMNS, table.T, strict=True))
+        if self.path.suffix.lower() == ".npz":
+            np.savez(self._file, **arrays)
+            return
+        if "response" in arrays and arrays["response"].nbytes > _MAX_MAT_VARIABLE_BYTES:
+            kept = _MAX_MAT_VARIABLE_BYTES // arrays["response"][0].nbytes
+            _log.warning(
+                "%s holds every path but only the first %d responses; .npz has no limit", self.path, kept
+            )
+            arrays["response"] = arrays["response"][:kept]
+        scipy.io.savemat(self._file, arrays, oned_as="column")
+
+
+_KINDS: dict[str, type[Export]] = {".csv": _CsvExport, ".npz": _ArrayExport, ".mat": _ArrayExport}
+
+
+def check_export(path: Path, overwrite: bool) -> None:
+    """Raise the error that `open_export` would, without touching the file."""
+    if path.suffix.lower() not in _KINDS:
+        raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(_KINDS)}")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name or pass --overwrite")
+
+
+def open_export(path: Path, overwrite: bool = False) -> Export:
+    """Start an export in the format that the file's extension names."""
+    check_export(path, overwrite)
+    return _KINDS[path.suffix.lower()](path, overwrite)

@@ -1,0 +1,60 @@
+"""What a running campaign prints, so that bad data is noticed on the spot."""
+
+from transceiver.measure.campaign.folder import Event
+from transceiver.measure.campaign.plan import Plan
+from transceiver.measure.utc import format_utc
+
+_FRESH_S = 5.0
+
+
+class CampaignRows:
+    def __init__(self, plan: Plan, expects_positions: bool) -> None:
+        self._plan, self._expects_positions = plan, expects_positions
+        self._latest: dict[str, Event] = {}
+
+    def text(self, event: Event) -> str | None:
+        """The line for `event`, if it gets one. Positions and soundings show in the next interval's."""
+        kind = event["event"]
+        self._latest[kind] = event
+        if kind == "start":
+            text = self._start(event)
+        elif kind == "step":
+            text = f"step {event['step'] + 1} of {len(self._plan.steps)}: {self._plan.steps[event['step']].describe()}"
+        elif kind == "incident":
+            text = event["message"]
+        elif kind == "sent":
+            text = f"  sent {event['frames_sent']:5d}  underruns {event['underruns']}{self._place(event)}"
+        elif kind == "interval":
+            text = self._interval(event)
+        else:
+            return None
+        return f"{format_utc(event['utc_s'])[11:21]}  {text}"
+
+    def _start(self, event: Event) -> str:
+        start_s, end_s = self._plan.start_utc or 0, event["end_utc_s"]
+        start = f"from {format_utc(start_s, 'seconds')} " if start_s > event["utc_s"] else ""
+        return f"running {start}until {format_utc(end_s, 'seconds') if end_s else 'stopped'}; times are UTC"
+
+    def _interval(self, event: Event) -> str:
+        text = f"  ok {event['frames_ok']:5d}  lost {event['frames_failed']:5d}"
+        text += "  no signal  " if event["snr_db"] is None else f"  SNR {event['snr_db']:4.1f} dB"
+        if event["power_dbfs"] is not None:
+            text += f"  {event['power_dbfs']:5.1f} dBFS"
+        if sounding := self._fresh("sounding", event, event["duration_s"]):
+            text += (
+                f"  spread {1e9 * sounding['delay_spread_s']:4.0f} ns {sounding['doppler_spread_hz']:4.0f} Hz"
+            )
+        alarms = {"clipping": "CLIPPING", "overruns": "OVERRUN", "frames_off_plan": "OTHER END OUT OF STEP"}
+        return (
+            text + self._place(event) + "".join(f"  {alarm}" for key, alarm in alarms.items() if event[key])
+        )
+
+    def _place(self, event: Event) -> str:
+        if not (fix := self._fresh("position", event, _FRESH_S + self._plan.interval_s)):
+            return "  NO GPS FIX" if self._expects_positions else ""
+        speed = "" if fix["speed_mps"] is None else f" {3.6 * fix['speed_mps']:3.0f} km/h"
+        return f"  {fix['latitude_deg']:.5f} {fix['longitude_deg']:.5f}{speed}"
+
+    def _fresh(self, kind: str, event: Event, age_s: float) -> Event | None:
+        latest = self._latest.get(kind)
+        return latest if latest and event["utc_s"] - latest["utc_s"] < age_s else None

@@ -1,0 +1,236 @@
+"""A campaign's report: one HTML file with no script and nothing to fetch."""
+
+import base64
+import io
+import itertools
+import statistics
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from importlib import resources
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from transceiver.errors import InputError
+from transceiver.measure.campaign.doppler import DopplerCurve, doppler_curve
+from transceiver.measure.campaign.folder import software_version
+from transceiver.measure.campaign.results import Results, Totals
+from transceiver.measure.campaign.survey import Interval
+from transceiver.measure.campaign.tables import write_geojson, write_intervals, write_soundings
+from transceiver.measure.position.track import MAX_GAP_S, distance_m
+from transceiver.measure.utc import format_utc
+from transceiver.view import report_plots as plots
+
+REPORT_FILES = ("report.html", "intervals.csv", "soundings.csv", "track.geojson")
+
+_MAX_INCIDENTS = 200
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_OSCILLATOR_FITS = {
+    "geometry": "fitted against the track",
+    "standstill": "measured while standing still",
+    "median": "the campaign's median, so any mean Doppler went with it",
+}
+_NONE = "\u2013"
+
+
+def write_report(results: Results, folder: Path, reprocessed_with: str | None = None) -> Path:
+    """Write `REPORT_FILES` into `folder`, replacing any that are there, and return the page's path."""
+    page, intervals, soundings, geojson = (folder / name for name in REPORT_FILES)
+    html = render_report(results, reprocessed_with)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        page.write_text(html, encoding="utf-8")
+        write_intervals(results, intervals)
+        write_soundings(results, soundings)
+        write_geojson(results, geojson)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    return page
+
+
+def render_report(results: Results, reprocessed_with: str | None = None) -> str:
+    """`reprocessed_with` names the receiver that decoded the recordings again, if one did."""
+    manifest, plan = results.manifest, results.manifest.plan
+    title = escape(plan.name or "OTFS campaign")
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    notices = "".join(f"<li>{escape(notice)}</li>" for notice in find_warnings(results))
+    origin = f"Decoded again from recordings by the {reprocessed_with} receiver. " if reprocessed_with else ""
+    period = f"{_time(results.start_s)} to {_time(results.end_s)} UTC"
+    with matplotlib.rc_context(plots.STYLE):  # type: ignore[arg-type]
+        sections = "\n".join(_sections(results))
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<link rel="icon" href="data:,">
+<title>{title}</title>
+<style>{style}</style>
+</head>
+<body>
+<header>
+<span class="label {plan.label.replace(" ", "-")}">{plan.label}</span>
+<h1>{title}</h1>
+<p class="quiet">{period}, {plan.sample_rate_hz / 1e6:g} MS/s</p>
+<p class="notes">{escape(plan.notes)}</p>
+</header>
+<main>
+<dl>{"".join(_headlines(results))}</dl>
+{f'<ul class="warnings">{notices}</ul>' if notices else ""}
+{sections}
+</main>
+<footer>{origin}Measured with otfs-transceiver {escape(manifest.software_version)}, reported with
+{software_version()}; campaign format {manifest.format}. SNR is Es/N0.</footer>
+</body>
+</html>
+"""
+
+
+def find_warnings(results: Results) -> Iterator[str]:
+    """What a reader must know before trusting the figures."""
+    rows = results.intervals
+    totals = Totals.of(rows)
+    unplaced = sum(results.track.at(row.utc_s) is None for row in rows)
+    if not totals.frames_ok:
+        yield "No frame was decoded."
+    if not results.track.fixes:
+        yield "No positions were logged, so there is no map. Join a GPX or NMEA track with --track."
+    elif unplaced:
+        first, last = (_time(results.track.fixes[end].utc_s) for end in (0, -1))
+        yield f"{unplaced:,} of {len(rows):,} intervals have no position (track: {first} to {last} UTC)."
+    if clipped := sum(row.clipping for row in rows):
+        yield f"The receiver clipped in {clipped:,} of {len(rows):,} intervals; its gain was too high there."
+    if totals.overruns:
+        yield f"The host dropped samples {totals.overruns:,} times. Frames sent meanwhile are not counted."
+    if off_plan := sum(row.frames_off_plan for row in rows):
+        yield f"{off_plan:,} frames had another MCS than their step's: the two clocks or plans differed."
+    if results.damaged_lines:
+        yield f"Damaged lines skipped in the results: {results.damaged_lines:,}. A crash can leave one."
+
+
+def _headlines(results: Results) -> Iterator[str]:
+    totals = Totals.of(results.intervals)
+    snrs_db = [row.snr_db for row in results.intervals if row.snr_db is not None]
+    tiles = [("Frames lost", _loss(totals), f"{totals.frames_failed:,} of {totals.frames:,}")]
+    if snrs_db:
+        tiles.append(("Median SNR", _snr(results.intervals), f"{min(snrs_db):.1f} to {max(snrs_db):.1f} dB"))
+    fixes = [fix for fix in results.track.fixes if results.start_s <= fix.utc_s <= results.end_s]
+    speeds_kmh = [speed for row in results.intervals if (speed := plots.speed_kmh(results, row)) is not None]
+    if speeds_kmh:
+        legs = (distance_m(a, b) for a, b in itertools.pairwise(fixes) if b.utc_s - a.utc_s <= MAX_GAP_S)
+        tiles.append(("Route", f"{sum(legs) / 1e3:,.2f} km", f"at up to {max(speeds_kmh):.0f} km/h"))
+    if results.soundings:
+        delay_ns = statistics.median(1e9 * sounding.delay_spread_s for _, sounding in results.soundings)
+        doppler_hz = statistics.median(sounding.doppler_spread_hz for _, sounding in results.soundings)
+        note = f"median of {len(results.soundings):,} soundings"
+        tiles += [
+            ("RMS delay spread", f"{delay_ns:,.0f} ns", note),
+            ("RMS Doppler spread", f"{doppler_hz:,.0f} Hz", note),
+        ]
+    for name, value, note in tiles:
+        yield f'<div><dt>{name}</dt><dd><b>{value}</b><span class="quiet">{note}</span></dd></div>'
+
+
+def _sections(results: Results) -> Iterator[str]:
+    interval = f"Each dot is up to {results.manifest.plan.interval_s:g} s"
+    pooled = "Dots are intervals; lines pool their frames in steps of"
+    snr = plots.loss_against(results, "SNR (dB)", lambda row: row.snr_db, 2.0)
+    speed = plots.loss_against(results, "Speed (km/h)", lambda row: plots.speed_kmh(results, row), 10.0)
+    yield _section(
+        "Coverage",
+        _card(
+            plots.track_map(results, True), "Frame loss along the route", f"{interval}, at its step's MCS."
+        ),
+        _card(plots.track_map(results, False), "SNR along the route", "Grey where no frame was found."),
+    )
+    if curve := doppler_curve(results):
+        yield _section("Channel", *_channel_cards(results, curve))
+    yield _section(
+        "Link",
+        _card(plots.link_over_time(results), "Over time", f"{interval}. Frames never found count as lost."),
+        _card(snr, "Loss against SNR", f"{pooled} 2 dB. An interval with no frame found has no SNR."),
+        _card(speed, "Loss against speed", f"{pooled} 10 km/h, whatever their SNR."),
+    )
+    yield f"<h2>Steps</h2>{_steps_table(results)}"
+    if results.incidents:
+        rows = [(_time(item.utc_s), item.message) for item in results.incidents[:_MAX_INCIDENTS]]
+        if (more := len(results.incidents) - len(rows)) > 0:
+            rows.append(("", f"and {more:,} more in results.jsonl"))
+        yield f"<h2>Incidents</h2>{_table(('UTC', 'What happened'), rows)}"
+
+
+def _channel_cards(results: Results, curve: DopplerCurve) -> Iterator[str]:
+    caption = (
+        f"A constant oscillator offset of {curve.oscillator_ppm:+.3f} ppm is removed "
+        f"({_OSCILLATOR_FITS[curve.fitted_to]}); any drift remains."
+    )
+    if curve.median_error_hz is not None:
+        caption = (
+            f"Half of the soundings lie within {curve.median_error_hz:.1f} Hz of the prediction. {caption}"
+        )
+    paths = "The paths fitted to each sounding; grey where there is none."
+    yield _card(plots.doppler_against_geometry(results, curve), "Doppler shift", caption)
+    yield _card(plots.delay_profile(results), "Power delay profile", paths)
+    yield _card(plots.doppler_spectrum(results, curve), "Doppler spectrum", paths)
+    k_factor = "K is the strongest path's power over that of all the others, up to 30 dB."
+    yield _card(plots.distributions(results), "Distributions of the spreads", k_factor)
+
+
+def _section(title: str, *cards: str) -> str:
+    return f'<h2>{title}</h2><div class="figures">{"".join(cards)}</div>' if any(cards) else ""
+
+
+def _card(figure: Figure | None, title: str, caption: str) -> str:
+    if figure is None:
+        return ""
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    width = "wide" if figure.get_figwidth() > 8 else "half"
+    return (
+        f'<figure class="card {width}"><h3>{title}</h3><img alt="{title}" src="{source}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>\n"
+    )
+
+
+def _steps_table(results: Results) -> str:
+    plan = results.manifest.plan
+    by_step: list[list[Interval]] = [[] for _ in plan.steps]
+    for row in results.intervals:
+        by_step[row.step].append(row)
+    rows = []
+    for number, (step, intervals) in enumerate(zip(plan.steps, by_step, strict=True), 1):
+        totals = Totals.of(intervals)
+        rate_mbps = step.waveform.payload_rate_bps(step.mcs, plan.sample_rate_hz) / 1e6
+        goodput = f"{rate_mbps * totals.frames_ok / totals.frames:.2f} Mbit/s" if totals.frames else _NONE
+        unit = "dBFS" if step.calibration_db is None else "dBm"
+        powers = [row.power_dbfs for row in intervals if row.power_dbfs is not None]
+        power = f"{statistics.median(powers) + (step.calibration_db or 0):.1f} {unit}" if powers else _NONE
+        counts = (f"{totals.frames:,}", f"{totals.frames_failed:,}", _loss(totals))
+        rows.append((str(number), step.describe(), *counts, goodput, _snr(intervals), power))
+    headings = ("Step", "Settings", "Frames", "Lost", "Loss", "Goodput", "Median SNR", "Median power")
+    return _table(headings, rows, "numbers")
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "text") -> str:
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>\n" for row in rows)
+    return f'<div class="card"><table class="{kind}"><tr>{head}</tr>\n{body}</table></div>'
+
+
+def _loss(totals: Totals) -> str:
+    return f"{100 * totals.frames_failed / totals.frames:.1f}%" if totals.frames else _NONE
+
+
+def _snr(intervals: Iterable[Interval]) -> str:
+    values_db = [row.snr_db for row in intervals if row.snr_db is not None]
+    return f"{statistics.median(values_db):.1f} dB" if values_db else _NONE
+
+
+def _time(utc_s: float) -> str:
+    return format_utc(utc_s, "seconds").replace("T", " ").removesuffix("Z")
