@@ -1,4 +1,4 @@
-"""A slow, plain channel that shares no code with the emulator, so that the two cannot hide a fault together."""
+"""A slow, plain channel that shares no code with the emulator, so that each checks the other."""
 
 from dataclasses import dataclass, field
 

@@ -80,9 +80,7 @@ class Multipath:
         self._longest = math.ceil(paths.max_delay_s * sample_rate_hz)
         cycles = paths.max_doppler_hz / sample_rate_hz
         if self._longest > MAX_DELAY_SAMPLES:
-            raise InputError(
-                f"the longest path is {self._longest} samples late; the limit is {MAX_DELAY_SAMPLES}"
-            )
+            raise InputError(f"a path is {self._longest} samples late; the limit is {MAX_DELAY_SAMPLES}")
         if cycles > MAX_DOPPLER_CYCLES:
             raise InputError(
                 f"a Doppler shift of {paths.max_doppler_hz:g} Hz is more than {MAX_DOPPLER_CYCLES:.0%} of the "

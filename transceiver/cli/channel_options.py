@@ -1,6 +1,6 @@
 """The options that describe an emulated channel."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
@@ -145,11 +145,8 @@ class ChannelOptions(ImpairmentOptions, ProfileOptions):
         channel.reset()
         return channel
 
-    def fields(self) -> dict[str, Any]:
-        return asdict(self)
-
     def describe(self) -> str:
         from transceiver.channel import CHANNEL_NAMES
 
-        fades = self.channel.lower() in CHANNEL_NAMES[1:]
-        return f"{self.channel}{f' at {self.doppler_hz:g} Hz Doppler' if fades else ''}, Es/N0 {self.snr_db:g} dB"
+        fading = f" at {self.doppler_hz:g} Hz Doppler" if self.channel.lower() in CHANNEL_NAMES[1:] else ""
+        return f"{self.channel}{fading}, Es/N0 {self.snr_db:g} dB"

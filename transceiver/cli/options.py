@@ -1,6 +1,6 @@
 """The option groups and single options that commands share. Heavy imports wait until they are used."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -131,7 +131,7 @@ class RadioOptions:
     def settings(self, **changes: Any) -> "RadioSettings":
         from transceiver.radio.base import RadioSettings
 
-        fields = asdict(self)
+        fields = {name: getattr(self, name) for name in RadioOptions.__dataclass_fields__}
         frequency_hz, fields["channel"] = fields.pop("frequency_hz"), fields.pop("radio_channel")
         for name in ("rx_frequency_hz", "tx_frequency_hz"):
             fields[name] = fields[name] or frequency_hz
@@ -144,14 +144,19 @@ class RadioOptions:
         return open_radio(spec, self.settings(**changes), transmit=transmit, receive=receive)
 
 
-def prepare_modem(waveform: str | None, receiver: str | None = None) -> tuple["Waveform", str]:
+def is_file(spec: str) -> bool:
+    return spec.lower().startswith("file:")
+
+
+def prepare_modem(waveform: "str | Waveform | None", receiver: str | None = None) -> tuple["Waveform", str]:
     """Check the two options, fill in their defaults, and have the kernels ready before a radio starts."""
     from transceiver.cli.running import compile_notice
     from transceiver.link.waveforms import load_waveform
     from transceiver.modem.receiver import RECEIVERS
     from transceiver.modem.warmup import warm_up
 
-    loaded, receiver = load_waveform(waveform or "default"), (receiver or "fast").lower()
+    loaded = load_waveform(waveform or "default") if isinstance(waveform, str | None) else waveform
+    receiver = (receiver or "fast").lower()
     if receiver not in RECEIVERS:
         raise InputError(f"unknown receiver {receiver!r}; choose from {', '.join(RECEIVERS)}")
     with compile_notice():

@@ -54,7 +54,8 @@ def read_cells(coding: CodedModulation, cells: Samples, precision: Floats) -> Bi
     bits = np.empty(coding.blocks * size, np.uint8)
     for block in range(coding.blocks):
         llrs = demodulate(cells, precision, _block_positions(coding, block), coding.bits_per_symbol)
-        decided = decode_layered(llrs, coding.graph, np.int64(1), np.int64(DEFAULT_ITERATIONS))[0]
+        # Bare literals would make Numba compile the decoder once more, just for these values.
+        decided = decode_layered(llrs, coding.graph, np.int64(1), np.int64(DEFAULT_ITERATIONS))[0]  # type: ignore[arg-type]
         copy_bits(bits[block * size :], decided)
     return bits[: coding.information_bits]
 

@@ -125,7 +125,7 @@ def decode_layered(
         count = min(sent_bits(graph, column), llrs.size - read)
         for i in range(padded):
             scratch[i] = 0
-        _copy_llrs(scratch, np.int64(0), llrs, read, count)
+        _copy_llrs(scratch, 0, llrs, read, count)
         for i in range(0, padded, INT16_LANES):
             summed = load(belief, column * stride + i) + maximum(minimum(load(scratch, i), MAX_LLR), -MAX_LLR)
             store(belief, column * stride + i, maximum(minimum(summed, MAX_LLR), -MAX_LLR))

@@ -14,7 +14,7 @@ class Oscillator:
 
     def __init__(self, frequency_hz: float, sample_rate_hz: float) -> None:
         self._step_rad = math.tau * frequency_hz / sample_rate_hz
-        self.reset()
+        self._phase_rad = 0.0
 
     def process(self, samples: Samples) -> Samples:
         shifted = mix(np.require(samples, np.complex64, ["C", "A", "W"]), 0j, 1.0, self._step_rad)

@@ -24,7 +24,7 @@ def sinc_bank(reach: int, phases: int, bandwidth: float = 1.0) -> Floats:
 
 @kernel
 def _interpolate(held: Samples, origin: int, bank: Floats, first: int, count: int, step: float) -> Samples:
-    """Outputs `first` on, where output n lies at input n * step and `bank` has each tap twice, for I and Q."""
+    """Outputs `first` on, where output n lies at input n * step. `bank` has each tap twice: I and Q."""
     phases, width = bank.shape[0] - 1, bank.shape[1]
     source = held.view(np.float32)
     output, lanes = np.empty(count, np.complex64), np.empty(LANES, np.float32)
@@ -56,6 +56,8 @@ class Resampler:
         bandwidth = min(ratio, 1.0)
         self._step = 1 / ratio
         self._reach = 2 * round(_REACH / bandwidth / 2)
+        self._held: Samples
+        self._origin = self._made = 0
         self._bank = np.repeat(sinc_bank(self._reach, math.ceil(_PHASES * bandwidth), bandwidth), 2, axis=1)
         self.reset()
 

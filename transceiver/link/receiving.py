@@ -55,6 +55,8 @@ class Receiving:
         self.listeners = list(listeners)
         self.overruns = self.lost_samples = 0
         self.done = threading.Event()
+        self.ended = False
+        """Whether the radio's stream came to its end."""
         self._radio, self._max_frames, self._max_samples = radio, max_frames, max_samples
         self._pool = ThreadPoolExecutor(workers, "decoder") if workers > 1 else None
         self.receiver = Receiver(waveform, self.sample_rate_hz, receiver, self._on_frame, executor=self._pool)
@@ -90,7 +92,7 @@ class Receiving:
                 blocks.put((position, block), block.samples.size)
                 position += block.samples.size
         except EOFError:
-            pass
+            self.ended = True
         finally:
             blocks.close()
 

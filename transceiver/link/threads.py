@@ -53,10 +53,18 @@ class Conduit(Generic[Item]):
         self._size, self._closed = 0, False
         self._changed = threading.Condition()
 
+    @property
+    def full(self) -> bool:
+        return self._size >= self._capacity
+
+    @property
+    def empty(self) -> bool:
+        return not self._items
+
     def put(self, item: Item, size: int) -> None:
         """Wait for room, unless told to stop."""
         with self._changed:
-            while self._size >= self._capacity and not self._stop.is_set():
+            while self.full and not self._stop.is_set():
                 self._changed.wait(POLL_S)
             self._items.append((item, size))
             self._size += size
@@ -65,7 +73,7 @@ class Conduit(Generic[Item]):
     def discard_if_full(self) -> list[Item]:
         """Empty a full queue, and return what it held."""
         with self._changed:
-            return self._take(self._size) if self._size >= self._capacity else []
+            return self._take(self._size) if self.full else []
 
     def close(self) -> None:
         with self._changed:

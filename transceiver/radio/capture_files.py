@@ -43,7 +43,7 @@ def open_capture(name: str, sample_format: str | None = None) -> Capture:
         return read_sigmf(path)
     if suffix not in (".npy", ".wav"):
         raise InputError(
-            f"the name {path.name} does not tell how its samples are stored; add --format cf32, cs16, cs8 or cu8"
+            f"the name {path.name} does not tell its format; add --format cf32, cs16, cs8 or cu8"
         )
     with path.open("rb") as file:
         return _read_npy(file, name) if suffix == ".npy" else _read_wav(file, name)
@@ -82,7 +82,7 @@ def _read_wav(file: BinaryIO, name: str) -> Capture:
                 raise InputError(f"{name} has {channels} channel(s); baseband needs two, I and Q")
             if (encoding, bits) not in _WAV_TYPES:
                 raise InputError(
-                    f"{name} has {bits}-bit samples of encoding {encoding}; save 8, 16 or 32-bit PCM, or float"
+                    f"{name} has {bits}-bit samples of type {encoding}; save 8, 16 or 32-bit PCM, or float"
                 )
             count = None if size in _WAV_UNKNOWN_SIZES else size * 4 // bits
             return Capture(

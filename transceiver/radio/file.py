@@ -25,9 +25,8 @@ class _RawWriter:
         self._part = part_type(sample_format)
         if name != "-":
             check_unused(Path(name), overwrite)
-        self._file = open(
-            sys.stdout.fileno() if name == "-" else name, "wb", buffering=0, closefd=name != "-"
-        )  # noqa: SIM115
+        target = sys.stdout.fileno() if name == "-" else name
+        self._file = open(target, "wb", buffering=0, closefd=name != "-")  # noqa: SIM115
 
     def write(self, samples: Samples) -> None:
         write_whole(self._file, from_samples(samples, self._part).data)
@@ -64,7 +63,7 @@ class FileRadio(SimulatedRadio):
         stored_rate_hz = stored_rate_hz or self._rate_hz
         if abs(offset_hz or 0) >= stored_rate_hz / 2:
             raise InputError(
-                f"the signal is {offset_hz:g} Hz off centre, outside the {stored_rate_hz:g} Hz that {name} holds"
+                f"{name} is {stored_rate_hz:g} Hz wide, so holds nothing {offset_hz:g} Hz off centre"
             )
         ratio = self._rate_hz / stored_rate_hz
         oscillator = Oscillator(-offset_hz, stored_rate_hz) if offset_hz else None
@@ -89,8 +88,8 @@ class FileRadio(SimulatedRadio):
                 settings.sample_format or sample_format in ALIASES
             ):
                 raise InputError(
-                    f"cannot write samples to {name or 'file:'}; end the name in .sigmf-meta, .cf32, .cs16, .cs8 or .cu8, "
-                    "or give --format for another headerless file"
+                    f"cannot write samples to {name or 'file:'}; end the name in .sigmf-meta, .cf32, "
+                    ".cs16, .cs8 or .cu8, or give --format for another headerless file"
                 )
             return _RawWriter(name, sample_format, settings.overwrite)
         except OSError as error:

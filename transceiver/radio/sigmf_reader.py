@@ -130,7 +130,8 @@ def _describe(document: dict[str, Any], source: Path, data_path: str, first_byte
         raise InputError(f"{source}: the captures are not in the order of their core:sample_start")
     origin = min(int(_number(info, "core:offset", source, 0)), starts[0])
     lengths = [end - start for start, end in itertools.pairwise([origin, *starts[1:], math.inf])]
-    segments, expected = [], None
+    segments: list[Segment] = []
+    expected: float | None = None
     for index, (capture, length) in enumerate(zip(captures, lengths, strict=True)):
         first_byte += int(_number(capture, "core:header_bytes", source, 0))
         count = int(max(min(length, (end_byte - first_byte) // (2 * part.itemsize)), 0))

@@ -41,6 +41,7 @@ class ZmqRadio(SimulatedRadio):
         self._next_sample: int | None = None
         self._requested_s: float | None = None
         self._blocked_s = 0.0
+        self._ended = False
         self.tx_endpoint: str | None = None
         self._context = zmq.Context()
         sending, receiving = _SOCKETS[self._address.pattern]
@@ -123,7 +124,7 @@ class ZmqRadio(SimulatedRadio):
         piece = self._next_piece(samples, _MESSAGE_SAMPLES)
         if not piece.size:
             return 0
-        count = self._send(piece, 0.0 if self.realtime else timeout_s)
+        count = self._send(piece) if self.wait_for_peer(0.0 if self.realtime else timeout_s) else 0
         # By the clock, what the peer has no room for is lost, as it would be in the air.
         self._sent += (count := piece.size if self.realtime else count)
         was_blocked_s, self._blocked_s = self._blocked_s, 0.0 if count else self._blocked_s + timeout_s
@@ -131,12 +132,22 @@ class ZmqRadio(SimulatedRadio):
             _log.warning("waiting for a receiver to take samples from %s", self.tx_endpoint)
         return count
 
-    def _send(self, samples: Samples, timeout_s: float) -> int:
-        """Send one message, if the peer is ready in time. Return its number of samples, or 0."""
-        replying = self._address.pattern == "rep"
-        if not self._out.poll(max(round(1000 * timeout_s), 0), zmq.POLLIN if replying else zmq.POLLOUT):
-            return 0
-        if replying and len(request := self._out.recv_multipart()[-1]) >= 4:
+    def wait_for_peer(self, timeout_s: float) -> bool:
+        """Whether a receiver is ready for a message within this time."""
+        event = zmq.POLLIN if self._address.pattern == "rep" else zmq.POLLOUT
+        return bool(self._out.poll(max(round(1000 * timeout_s), 0), event))
+
+    def end_stream(self, timeout_s: float) -> bool:
+        """Tell the receiver that no more will come. Return False if it was not ready in time."""
+        if not self._ended and self.wait_for_peer(timeout_s):
+            self._send(np.empty(0, np.complex64))
+            self._ended = True
+        return self._ended
+
+    def _send(self, samples: Samples) -> int:
+        """Send one message to a peer that is ready. Return its number of samples."""
+        self._ended = False
+        if self._address.pattern == "rep" and len(request := self._out.recv_multipart()[-1]) >= 4:
             samples = samples[: max(struct.unpack_from("<I", request)[0], 1)]
         header = tag_header(self._sent) if self._send_tags and samples.size else b""
         try:
@@ -167,7 +178,7 @@ class ZmqRadio(SimulatedRadio):
                 # Nobody is waited for who has taken nothing, or has already kept the last write waiting.
                 patience_s = patience_s if self._sent and self._blocked_s < 1 else min(patience_s, 0.3)
                 if self._address.end == "on":
-                    self._send(np.empty(0, np.complex64), patience_s / 4)
+                    self.end_stream(patience_s)
                 self._out.close(linger=round(1000 * patience_s))
         finally:
             if self._open_for["receiving"]:

@@ -1,0 +1,111 @@
+"""The options for reading other tools' captures, and for making recordings."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from transceiver.cli.groups import quantity
+
+if TYPE_CHECKING:
+    from transceiver.link.recorder import Recorder
+    from transceiver.link.recording_parts import Position
+    from transceiver.modem.waveform import Waveform
+    from transceiver.radio import Radio
+
+_FILES, _RECORDING = "Sample files", "Recording"
+
+SampleFormat = Annotated[
+    str | None,
+    typer.Option(
+        "--format", metavar="FORMAT", help="cf32, cs16, cs8, cu8 or a SigMF datatype.", rich_help_panel=_FILES
+    ),
+]
+RecordTo = Annotated[
+    str | None,
+    typer.Option("--record", metavar="NAME", help="Keep the samples as SigMF.", rich_help_panel=_RECORDING),
+]
+
+
+@dataclass(kw_only=True)
+class CaptureOptions:
+    """Further fields of `RadioSettings`, for `--radio file:`."""
+
+    sample_format: SampleFormat = None
+    capture_rate_hz: Annotated[
+        float | None,
+        quantity(
+            "--capture-rate",
+            unit="Hz",
+            positive=True,
+            panel=_FILES,
+            help="The file's rate, if not the link's.",
+        ),
+    ] = None
+    capture_offset_hz: Annotated[
+        float | None,
+        quantity(
+            "--capture-offset", unit="Hz", panel=_FILES, help="The signal's place above the file's centre."
+        ),
+    ] = None
+
+
+@dataclass(kw_only=True)
+class RecordOptions:
+    record_format: Annotated[
+        Literal["cf32", "cs16"],
+        typer.Option(
+            "--record-format",
+            case_sensitive=False,
+            help="cs16 takes half the space.",
+            rich_help_panel=_RECORDING,
+        ),
+    ] = "cf32"
+    split_bytes: Annotated[
+        float | None,
+        quantity("--split", unit="B", positive=True, panel=_RECORDING, help="Start a new file at this size."),
+    ] = None
+    failed_only: Annotated[
+        bool,
+        typer.Option("--failed-only", help="Keep only the frames that fail.", rich_help_panel=_RECORDING),
+    ] = False
+    gpsd: Annotated[
+        str | None,
+        typer.Option(
+            "--gpsd", metavar="HOST[:PORT]", help="Take positions from gpsd.", rich_help_panel=_RECORDING
+        ),
+    ] = None
+
+    @contextmanager
+    def recorder(
+        self, name: str | None, radio: "Radio", waveform: "Waveform", receiver: str
+    ) -> Iterator["Recorder | None"]:
+        """A recorder of what `radio` hears, or None if there is no `name`."""
+        if name is None:
+            yield None
+            return
+        from transceiver.link.recorder import Recorder
+        from transceiver.measure.position.gpsd import Gpsd
+
+        with ExitStack() as stack:
+            gps = stack.enter_context(Gpsd(self.gpsd)) if self.gpsd else None
+
+            def position() -> "Position | None":
+                fix = gps.latest() if gps else None
+                return (fix.latitude_deg, fix.longitude_deg, fix.altitude_m) if fix else None
+
+            yield stack.enter_context(
+                Recorder(
+                    name,
+                    radio.settings,
+                    realtime=radio.realtime,
+                    waveform=waveform,
+                    receiver=receiver,
+                    sample_format=self.record_format,
+                    split_bytes=None if self.split_bytes is None else round(self.split_bytes),
+                    failed_only=self.failed_only,
+                    position=position,
+                )
+            )

@@ -1,0 +1,87 @@
+"""`otfs channel`."""
+
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from transceiver.cli.channel_options import ChannelOptions
+from transceiver.cli.groups import quantity
+from transceiver.cli.options import Interval, Json, RadioOptions, RadioSpec, Seconds, WaveformName, is_file
+from transceiver.cli.output import Output
+from transceiver.cli.reporting import Counters
+from transceiver.cli.running import stop_on_signals, wait_for
+from transceiver.errors import InputError
+from transceiver.view.terminal import RELAY_HEADING, relay_row
+
+
+def command(
+    spec: RadioSpec,
+    options: RadioOptions,
+    channel: ChannelOptions,
+    to: Annotated[
+        str | None, typer.Option("--to", metavar="RADIO", help="Transmit on another radio, such as a file.")
+    ] = None,
+    signal_dbfs: Annotated[
+        float | None,
+        quantity(
+            "--signal-dbfs",
+            unit="dB",
+            least=-200,
+            most=200,
+            help="The input's level, if it is not from otfs tx.",
+        ),
+    ] = None,
+    waveform_name: WaveformName = None,
+    seconds: Seconds = None,
+    interval_s: Interval = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Run the channel emulator alone, from a radio's receive side to its transmit side."""
+    from transceiver.link.relay import Relay
+    from transceiver.link.threads import Crew
+    from transceiver.link.waveforms import load_waveform
+    from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ
+
+    if is_file(spec) and not to:
+        raise InputError("a file carries one direction; name the other with --to, as in --to file:faded.cf32")
+    output = Output(as_json, stdout_taken=str(to).lower() == "file:-")
+    waveform = load_waveform(waveform_name or "default")
+    power = None if signal_dbfs is None else 10 ** (signal_dbfs / 10)
+    emulator = channel.build(waveform, options.sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ, power)
+    with stop_on_signals() as asked, ExitStack() as stack:
+        source = target = stack.enter_context(options.open(spec, receive=True, transmit=not to, relayed=True))
+        rate_hz = source.settings.sample_rate_hz or 0.0
+        if rate_hz != emulator.sample_rate_hz:  # a recording has its own
+            emulator = channel.build(waveform, rate_hz, power)
+        if to:
+            stored = {
+                key: source.settings.metadata[key] for key in ("waveform",) if key in source.settings.metadata
+            }
+            target = stack.enter_context(
+                options.open(to, transmit=True, relayed=True, sample_rate_hz=rate_hz, metadata=stored)
+            )
+        relay = Relay(source, emulator, target, max(round(seconds * rate_hz), 1) if seconds else None)
+        counters = Counters(lambda: {"samples": relay.samples, "overruns": relay.overruns})
+
+        def report() -> None:
+            row = counters.interval()
+            output.event("interval", row, relay_row(row))
+
+        output.event(
+            "start",
+            asdict(channel) | {"sample_rate_hz": rate_hz},
+            f"Emulating {channel.describe()}\n{RELAY_HEADING}",
+        )
+        with suppress(BrokenPipeError), Crew() as crew:
+            relay.start(crew)
+            limit_s = None if is_file(spec) or not seconds else seconds + 0.5
+            wait_for(relay.done, crew.stop, asked, output.closed, seconds=limit_s, every=(interval_s, report))
+    summary = {
+        "frames_sent": None,
+        "frames_ok": 0,
+        "frames_failed": 0,
+        "payload_bytes": 0,
+    } | counters.summary()
+    output.event("summary", summary, f"{'-' * len(RELAY_HEADING)}\n{relay_row(summary)}")

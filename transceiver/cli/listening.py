@@ -1,0 +1,92 @@
+"""What the commands that receive have in common: opening the radio, and running until it is time to stop."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+from transceiver.cli.capture_options import CaptureOptions
+from transceiver.cli.options import (
+    Frames,
+    RadioOptions,
+    RadioSpec,
+    ReceiverName,
+    Seconds,
+    WaveformName,
+    Workers,
+    is_file,
+    prepare_modem,
+)
+from transceiver.cli.running import stop_on_signals, wait_for
+from transceiver.errors import InputError
+
+if TYPE_CHECKING:
+    from transceiver.link.receiving import Receiving
+    from transceiver.modem.waveform import Waveform
+    from transceiver.radio import Radio
+
+
+@dataclass
+class Listening:
+    """An open radio and its receive threads, not yet started. Add listeners to `receiving`, then `run`."""
+
+    radio: "Radio"
+    waveform: "Waveform"
+    receiver: str
+    receiving: "Receiving"
+    wall_seconds: float | None
+
+    def run(self, *also_until: threading.Event) -> bool:
+        """Receive until the stream ends, a limit is met or an event is set. Return whether a signal came."""
+        from transceiver.link.threads import Crew
+
+        with stop_on_signals() as asked, Crew() as crew:
+            self.receiving.start(crew)
+            wait_for(self.receiving.done, crew.stop, asked, *also_until, seconds=self.wall_seconds)
+        return asked.is_set()
+
+
+@dataclass(kw_only=True)
+class ListenOptions(CaptureOptions, RadioOptions):
+    spec: RadioSpec
+    waveform: WaveformName = None
+    receiver: ReceiverName = None
+    workers: Workers = 1
+    frames: Frames = None
+    seconds: Seconds = None
+
+    @contextmanager
+    def listen(self) -> Iterator[Listening]:
+        """A recording supplies its own waveform and receiver. Any other radio starts once the kernels are ready."""
+        from transceiver.link.receiving import Receiving
+
+        capture = {name: asdict(self)[name] for name in CaptureOptions.__dataclass_fields__}
+        with ExitStack() as stack:
+            if is_file(self.spec):
+                radio = stack.enter_context(self.open(self.spec, receive=True, **capture))
+                stored = radio.settings.metadata
+                chosen = self.waveform or self._stored_waveform(stored.get("waveform"))
+                waveform, receiver = prepare_modem(
+                    chosen, self.receiver or str(stored.get("receiver", "fast"))
+                )
+            elif any(value is not None for value in capture.values()):
+                raise InputError("--format, --capture-rate and --capture-offset are for --radio file:PATH")
+            else:
+                waveform, receiver = prepare_modem(self.waveform, self.receiver)
+                radio = stack.enter_context(self.open(self.spec, receive=True))
+            samples = self.seconds and max(round(self.seconds * (radio.settings.sample_rate_hz or 0)), 1)
+            receiving = Receiving(radio, waveform, receiver, (), self.workers, self.frames, samples or None)
+            # A silent peer sends no samples to count, so the clock has a say too, a little later.
+            wall_seconds = None if is_file(self.spec) or not self.seconds else self.seconds + 0.5
+            yield Listening(radio, waveform, receiver, receiving, wall_seconds)
+
+    def _stored_waveform(self, fields: object) -> "Waveform | None":
+        from transceiver.modem.waveform import Waveform
+
+        try:
+            return None if fields is None else Waveform(**fields)  # type: ignore[arg-type]
+        except (TypeError, InputError) as error:
+            raise InputError(
+                f"{self.spec}: cannot use its otfs:waveform ({error}); give --waveform"
+            ) from None

@@ -1,0 +1,132 @@
+"""`otfs loopback`."""
+
+import math
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from typing import Annotated
+
+from transceiver.cli.channel_options import ChannelOptions
+from transceiver.cli.groups import quantity
+from transceiver.cli.options import (
+    Frames,
+    Input,
+    Interval,
+    Json,
+    McsName,
+    OutputName,
+    Overwrite,
+    Realtime,
+    ReceiverName,
+    SampleRate,
+    Seconds,
+    WaveformName,
+    Workers,
+    prepare_modem,
+)
+from transceiver.cli.output import Output
+from transceiver.cli.reporting import start_meter
+from transceiver.cli.running import stop_on_signals, wait_for
+from transceiver.cli.view_option import ViewOptions
+from transceiver.errors import LinkError
+from transceiver.modem.mcs import DEFAULT_MCS, get_mcs
+from transceiver.view.terminal import receive_summary, scaled
+
+_DEFAULT_SECONDS, _DEFAULT_MOST_SAMPLES = 5.0, 20e6
+_DRAIN_S = 3.0
+
+
+def command(
+    channel: ChannelOptions,
+    view: ViewOptions,
+    input_name: Input = None,
+    output_name: OutputName = None,
+    max_loss: Annotated[
+        float | None,
+        quantity(
+            "--max-loss",
+            unit="",
+            least=0,
+            most=1,
+            help="Exit with status 1 above this frame loss: 0.01 or 1%.",
+        ),
+    ] = None,
+    sample_rate_hz: SampleRate = None,
+    realtime: Realtime = False,
+    waveform_name: WaveformName = None,
+    mcs: McsName = DEFAULT_MCS,
+    receiver_name: ReceiverName = None,
+    workers: Workers = 1,
+    frames: Frames = None,
+    seconds: Seconds = None,
+    interval_s: Interval = 1.0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Run a transmitter, an emulated channel and a receiver on this machine, over ZMQ."""
+    from transceiver.link.loopback import Loopback
+    from transceiver.link.payloads import open_sink, open_source, refuse_overwrite
+    from transceiver.link.receiving import Receiving
+    from transceiver.link.threads import Crew
+    from transceiver.link.transmitting import Transmitting
+    from transceiver.link.waveforms import load_waveform
+    from transceiver.modem.frame import STREAM_ID_MODULUS
+    from transceiver.modem.transmitter import Transmitter
+    from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ
+
+    scheme, rate_hz, waveform = (
+        get_mcs(mcs),
+        sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ,
+        load_waveform(waveform_name or "default"),
+    )
+    refuse_overwrite(output_name, overwrite)
+    if not (frames or seconds or input_name):
+        # Someone who wants to watch needs it to go on, and at a pace that can be watched.
+        realtime, seconds = (
+            (True, None)
+            if view.wanted
+            else (realtime, min(_DEFAULT_SECONDS, _DEFAULT_MOST_SAMPLES / rate_hz))
+        )
+    most = min(
+        filter(None, (frames, seconds and math.ceil(seconds * rate_hz / waveform.frame_samples))),
+        default=None,
+    )
+    output = Output(as_json, stdout_taken=output_name == "-")
+    with ExitStack() as stack:
+        source, kind = stack.enter_context(open_source(input_name, fill=False))
+        emulator = channel.build(waveform, rate_hz)
+        _, receiver = prepare_modem(waveform, receiver_name)
+        asked = stack.enter_context(stop_on_signals())
+        loop = stack.enter_context(Loopback(emulator, realtime))
+        transmitter = Transmitter(waveform, scheme, channel.seed % STREAM_ID_MODULUS)
+        sender = Transmitting(loop.sending, transmitter, source, kind, most)
+        receiving = Receiving(loop.hearing, waveform, receiver, (), workers)
+        stack.enter_context(view.serve(receiving))
+        receiving.listeners.append(stack.enter_context(open_sink(output_name, overwrite)))
+        title = f"{scheme} at {scaled(rate_hz, 'S/s')} through {channel.describe()} (simulated)"
+        meter = start_meter(receiving, output, interval_s, title, {"mcs": scheme.name} | asdict(channel))
+        with suppress(BrokenPipeError), Crew() as crew:
+            receiving.start(crew)
+            loop.start(crew, sender)
+            wait_for(
+                receiving.done,
+                crew.stop,
+                asked,
+                output.closed,
+                seconds=seconds if input_name and realtime else None,
+            )
+            sender.finish()
+            wait_for(receiving.done, crew.stop, seconds=_DRAIN_S)
+        drained = loop.relay.done.is_set() and receiving.ended
+
+    summary = {"frames_sent": sender.frames_sent} | meter.summary()
+    # Sequence numbers cannot show what was lost before the first good frame or after the last.
+    lost = sender.frames_sent - summary["frames_ok"] if drained else summary["frames_failed"]
+    if (unseen := lost - summary["frames_failed"]) > 0:
+        summary["failures"]["missed"] = summary["failures"].get("missed", 0) + unseen
+    loss = lost / max(lost + summary["frames_ok"], 1)
+    summary |= {"frames_failed": lost, "frame_loss": loss, "underruns": loop.sending.underruns}
+    output.event("summary", summary, receive_summary(summary))
+    if lost and not summary["frames_ok"]:
+        raise LinkError("nothing decoded; raise --snr-db or choose a sturdier --mcs")
+    if max_loss is not None and loss > max_loss:
+        raise LinkError(f"{lost} frames ({loss:.2%}) were lost, more than --max-loss {max_loss:.2%}")

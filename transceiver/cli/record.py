@@ -1,0 +1,46 @@
+"""`otfs record`."""
+
+from typing import Annotated
+
+import typer
+
+from transceiver.cli.capture_options import RecordOptions
+from transceiver.cli.listening import ListenOptions
+from transceiver.cli.options import Interval, Json
+from transceiver.cli.output import Output
+from transceiver.cli.reporting import start_meter
+from transceiver.errors import InputError, LinkError
+from transceiver.view.terminal import receive_summary, scaled
+
+
+def command(
+    options: ListenOptions,
+    recording: RecordOptions,
+    name: Annotated[str | None, typer.Argument(help="The recording, with or without .sigmf-meta.")] = None,
+    output_name: Annotated[
+        str | None, typer.Option("--output", metavar="NAME", help="The same as NAME.")
+    ] = None,
+    interval_s: Interval = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Record a radio's samples as SigMF, with a note on each frame in them."""
+    if (name is None) == (output_name is None):
+        raise InputError("name the recording once, as in: otfs record drive --radio ...")
+    output = Output(as_json)
+    with (
+        options.listen() as listening,
+        recording.recorder(
+            name or output_name, listening.radio, listening.waveform, listening.receiver
+        ) as recorder,
+    ):
+        assert recorder
+        receiving = listening.receiving
+        receiving.listeners.append(recorder)
+        title = f"Recording {options.spec} at {scaled(receiving.sample_rate_hz, 'S/s')}"
+        meter = start_meter(receiving, output, interval_s, title, {"radio": options.spec})
+        listening.run(output.closed, recorder.failed)
+        recorder.finish()
+        summary = {"frames_sent": None} | meter.summary() | recorder.summary()
+        output.event("summary", summary, receive_summary(summary))
+    if not receiving.stats.samples:
+        raise LinkError(f"no samples came from {options.spec}")

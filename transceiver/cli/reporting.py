@@ -1,0 +1,47 @@
+"""The rows that running commands print."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from transceiver.cli.output import Output
+from transceiver.view import terminal
+
+if TYPE_CHECKING:
+    from transceiver.link.meter import Meter
+    from transceiver.link.receiving import Receiving
+
+Row = dict[str, Any]
+
+
+def start_meter(
+    receiving: "Receiving", output: Output, interval_s: float, title: str, fields: Row
+) -> "Meter":
+    """Print the heading, and from then on a row for each interval received."""
+    from transceiver.link.meter import Meter
+
+    meter = Meter(receiving, interval_s, lambda row: output.event("interval", row, terminal.receive_row(row)))
+    receiving.listeners.append(meter)
+    output.event(
+        "start", fields | {"sample_rate_hz": receiving.sample_rate_hz}, f"{title}\n{terminal.RECEIVE_HEADING}"
+    )
+    return meter
+
+
+class Counters:
+    """Rows by the wall clock, for commands that receive no frames: how much each total has grown."""
+
+    def __init__(self, totals: Callable[[], Row]) -> None:
+        self._totals, self._start_s = totals, time.monotonic()
+        self._last_s, self._last = 0.0, totals()
+
+    def interval(self) -> Row:
+        now_s, totals = time.monotonic() - self._start_s, self._totals()
+        row = {"start_s": self._last_s, "end_s": now_s} | {
+            key: totals[key] - self._last[key] for key in totals
+        }
+        self._last_s, self._last = now_s, totals
+        return row
+
+    def summary(self) -> Row:
+        return {"seconds": time.monotonic() - self._start_s} | self._totals()

@@ -1,0 +1,56 @@
+"""`otfs rx`."""
+
+from contextlib import ExitStack, suppress
+
+from transceiver.cli.capture_options import RecordOptions, RecordTo
+from transceiver.cli.listening import ListenOptions
+from transceiver.cli.options import Interval, Json, OutputName
+from transceiver.cli.output import Output
+from transceiver.cli.reporting import start_meter
+from transceiver.cli.view_option import ViewOptions
+from transceiver.errors import LinkError
+from transceiver.view.terminal import receive_summary, scaled
+
+
+def command(
+    options: ListenOptions,
+    recording: RecordOptions,
+    view: ViewOptions,
+    output_name: OutputName = None,
+    record: RecordTo = None,
+    interval_s: Interval = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Receive: decode frames, and write out the payloads that pass their CRC."""
+    from transceiver.link.payloads import DatagramSink, open_sink, refuse_overwrite
+    from transceiver.link.watch import Watch
+
+    refuse_overwrite(output_name, options.overwrite)
+    output = Output(as_json, stdout_taken=output_name == "-")
+    with ExitStack() as stack:
+        listening = stack.enter_context(options.listen())
+        receiving = listening.receiving
+        recorder = stack.enter_context(
+            recording.recorder(record, listening.radio, listening.waveform, listening.receiver)
+        )
+        stack.enter_context(view.serve(receiving))
+        sink = stack.enter_context(open_sink(output_name, options.overwrite))
+        watch = Watch(receiving)
+        receiving.listeners += filter(None, (sink, recorder, watch))
+        title = f"Receiving from {options.spec} at {scaled(receiving.sample_rate_hz, 'S/s')}"
+        meter = start_meter(receiving, output, interval_s, title, {"radio": options.spec})
+        with suppress(BrokenPipeError):  # the reader of the payloads has had enough
+            listening.run(output.closed)
+
+        summary = {"frames_sent": None} | meter.summary()
+        if isinstance(sink, DatagramSink):
+            summary |= {"datagrams": sink.socket.datagrams, "datagrams_dropped": sink.socket.dropped}
+        if recorder:
+            recorder.finish()
+            summary |= recorder.summary()
+        diagnosis = None if receiving.stats.frames_ok else watch.diagnose()
+        if diagnosis:
+            summary |= {"cause": diagnosis.cause, "diagnosis": diagnosis.message}
+        output.event("summary", summary, receive_summary(summary))
+    if diagnosis:
+        raise LinkError(f"nothing decoded: {diagnosis.message}")

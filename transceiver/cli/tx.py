@@ -1,0 +1,93 @@
+"""`otfs tx`."""
+
+import math
+from contextlib import suppress
+from dataclasses import asdict
+
+from transceiver.cli.capture_options import SampleFormat
+from transceiver.cli.options import (
+    Frames,
+    Input,
+    Interval,
+    Json,
+    McsName,
+    RadioOptions,
+    RadioSpec,
+    Seconds,
+    WaveformName,
+    is_file,
+    prepare_modem,
+)
+from transceiver.cli.output import Output
+from transceiver.cli.reporting import Counters, Row
+from transceiver.cli.running import stop_on_signals, wait_for
+from transceiver.errors import InputError
+from transceiver.modem.mcs import DEFAULT_MCS, get_mcs
+from transceiver.view.terminal import TRANSMIT_HEADING, scaled, transmit_row
+
+_DRAIN_S = 1.0
+
+
+def command(
+    spec: RadioSpec,
+    options: RadioOptions,
+    input_name: Input = None,
+    waveform_name: WaveformName = None,
+    mcs: McsName = DEFAULT_MCS,
+    frames: Frames = None,
+    seconds: Seconds = None,
+    sample_format: SampleFormat = None,
+    interval_s: Interval = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Transmit a file, a pipe, UDP datagrams or a test pattern."""
+    from transceiver.link.payloads import open_source
+    from transceiver.link.threads import Crew
+    from transceiver.link.transmitting import Transmitting
+    from transceiver.link.udp import UdpSource
+    from transceiver.modem.transmitter import Transmitter
+
+    scheme, to_file, piped = get_mcs(mcs), is_file(spec), spec.lower() == "file:-"
+    if to_file and not (piped or input_name or frames or seconds):
+        raise InputError(
+            "the test pattern never ends and would fill the disk; give --frames, --seconds or --input"
+        )
+    output = Output(as_json, stdout_taken=piped)
+    with open_source(input_name, fill=to_file) as (source, kind):
+        waveform, _ = prepare_modem(waveform_name)
+        settings = {"sample_format": sample_format, "metadata": {"waveform": asdict(waveform)}}
+        with stop_on_signals() as asked, options.open(spec, transmit=True, **settings) as radio:
+            rate_hz = radio.settings.sample_rate_hz or 0.0
+            frame_s = waveform.frame_samples / rate_hz
+            most = min(filter(None, (frames, seconds and math.ceil(seconds / frame_s))), default=None)
+            sender = Transmitting(
+                radio, Transmitter(waveform, scheme), source, kind, most, bursts=not to_file
+            )
+            counters = Counters(
+                lambda: {
+                    "frames_sent": sender.frames_sent,
+                    "payload_bytes": sender.payload_bytes,
+                    "underruns": radio.underruns,
+                }
+            )
+
+            def report(name: str, row: Row, prefix: str = "") -> None:
+                # A radio without a clock takes frames faster than they would air.
+                airtime_s = row["frames_sent"] * frame_s
+                took_s = row.get("seconds") or row["end_s"] - row["start_s"] if radio.realtime else airtime_s
+                row["payload_rate_bps"] = 8 * row["payload_bytes"] / took_s if took_s else 0.0
+                output.event(name, row, prefix + transmit_row(row))
+
+            title = f"Sending {scheme} to {spec} at {scaled(rate_hz, 'S/s')}\n{TRANSMIT_HEADING}"
+            output.event("start", {"radio": spec, "mcs": scheme.name, "sample_rate_hz": rate_hz}, title)
+            with suppress(BrokenPipeError), Crew() as crew:
+                sender.start(crew)
+                ticks = (interval_s, lambda: report("interval", counters.interval()))
+                limit_s = None if to_file and not input_name else seconds
+                wait_for(sender.done, crew.stop, asked, output.closed, seconds=limit_s, every=ticks)
+                sender.finish()
+                wait_for(sender.done, crew.stop, seconds=_DRAIN_S)
+    summary = {"frames_ok": 0, "frames_failed": 0, "overruns": 0} | counters.summary()
+    if isinstance(source, UdpSource):
+        summary |= {"datagrams": source.datagrams, "datagrams_dropped": source.dropped}
+    report("summary", summary, "-" * len(TRANSMIT_HEADING) + "\n")

@@ -1,0 +1,57 @@
+"""A transmitter, the channel emulator and a receiver on this machine, joined by real ZMQ sockets."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Self
+
+from transceiver.channel import Channel
+from transceiver.link.relay import Relay
+from transceiver.link.threads import POLL_S, Crew
+from transceiver.link.transmitting import Transmitting
+from transceiver.radio.base import RadioSettings
+from transceiver.radio.zmq import ZmqRadio
+
+_ANY_PORT = "tcp://127.0.0.1:*"
+_CONNECT_S = 10.0
+
+
+class Loopback:
+    """Send on `sending`, and receive on `hearing`. The stream's end follows the last frame through."""
+
+    def __init__(self, channel: Channel, realtime: bool) -> None:
+        settings = RadioSettings(sample_rate_hz=channel.sample_rate_hz, realtime=realtime)
+        with ExitStack() as stack:
+            self.sending = stack.enter_context(
+                ZmqRadio(f"tx={_ANY_PORT}", settings, transmit=True, receive=False)
+            )
+            address = f"rx={self.sending.tx_endpoint},tx={_ANY_PORT}"
+            self._middle = stack.enter_context(
+                ZmqRadio(address, replace(settings, relayed=True), transmit=True, receive=True)
+            )
+            self.hearing = stack.enter_context(
+                ZmqRadio(f"rx={self._middle.tx_endpoint}", settings, transmit=False, receive=True)
+            )
+            # By the clock, samples sent before the connections stand would be lost.
+            for radio in (self.sending, self._middle):
+                radio.wait_for_peer(_CONNECT_S)
+            self._radios = stack.pop_all()
+        self.relay = Relay(self._middle, channel, self._middle)
+
+    def start(self, crew: Crew, transmitting: Transmitting) -> None:
+        def pass_on_the_end() -> None:
+            for stage, radio in ((transmitting, self.sending), (self.relay, self._middle)):
+                while not stage.done.wait(POLL_S / 10):
+                    if crew.stop.is_set():
+                        return
+                while not (crew.stop.is_set() or radio.end_stream(POLL_S)):
+                    pass
+
+        self.relay.start(crew)
+        transmitting.start(crew)
+        crew.start("loopback", pass_on_the_end)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._radios.__exit__(*exception)  # type: ignore[arg-type]

@@ -1,0 +1,140 @@
+"""One recording as a series of SigMF pairs, each with a capture segment for every unbroken stretch."""
+
+import os
+from collections import deque
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from transceiver.arrays import Samples
+from transceiver.errors import InputError
+from transceiver.radio.base import RadioSettings
+from transceiver.radio.sample_formats import part_type
+from transceiver.radio.sigmf_writer import SigmfWriter, check_unused, pair_paths, utc_text
+
+Position = tuple[float, float, float | None]
+"""Latitude and longitude in degrees, and altitude in metres."""
+
+LEAST_SPLIT_BYTES = 100_000
+_OPEN_PARTS, _REMEMBERED_SEGMENTS = 256, 4096
+
+
+class Stretch(NamedTuple):
+    samples: Samples
+    start: int
+    """Samples that the receiver was given before these."""
+    index: int
+    """The same, with those that the radio is known to have lost."""
+    utc_s: float
+    gap: bool
+    position: Position | None
+
+    @property
+    def end(self) -> int:
+        return self.start + self.samples.size
+
+    def cut(self, first: int, end: int, sample_rate_hz: float) -> "Stretch":
+        """The part that lies between two of the receiver's sample numbers."""
+        skip = max(first - self.start, 0)
+        samples = self.samples[skip : max(end - self.start, 0)]
+        utc_s = self.utc_s + skip / sample_rate_hz
+        return Stretch(
+            samples, self.start + skip, self.index + skip, utc_s, self.gap and not skip, self.position
+        )
+
+
+class RecordingParts:
+    """The first pair has the name given, and the next ones end in -0002, -0003 and so on."""
+
+    def __init__(
+        self,
+        name: str | os.PathLike[str],
+        sample_format: str,
+        settings: RadioSettings,
+        metadata: Mapping[str, Any],
+        split_bytes: int | None,
+    ) -> None:
+        if split_bytes is not None and split_bytes < LEAST_SPLIT_BYTES:
+            raise InputError(f"parts must be at least {LEAST_SPLIT_BYTES} bytes, not {split_bytes}")
+        self.paths: list[Path] = []
+        self.samples = 0
+        self._stem = pair_paths(name)[0].with_suffix("")
+        self._format, self._settings, self._metadata = sample_format, settings, metadata
+        self._rate_hz = settings.sample_rate_hz or 0.0
+        self._limit = split_bytes and split_bytes // (2 * part_type(sample_format).itemsize)
+        for path in self._stem.parent.iterdir() if split_bytes else ():
+            stem, _, number = path.stem.rpartition("-")
+            if stem == self._stem.name and number.isdigit() and path.suffix.startswith(".sigmf-"):
+                check_unused(path, settings.overwrite)
+        # A frame is reported after its samples, when its part may be full already.
+        self._writers: deque[SigmfWriter] = deque()
+        self._segments: deque[tuple[int, int, SigmfWriter]] = deque(maxlen=_REMEMBERED_SEGMENTS)
+        self._next_start: int | None = None
+        self._open_next()
+
+    def _name(self, number: int) -> str:
+        return self._stem.name + (f"-{number:04}" if number > 1 else "")
+
+    def _open_next(self) -> None:
+        number = len(self.paths) + 1
+        metadata = {**self._metadata, "next": self._name(number + 1)} if self._limit else self._metadata
+        path = self._stem.with_name(self._name(number) + ".sigmf-meta")
+        self._writers.append(
+            SigmfWriter(path, self._format, self._rate_hz, metadata, self._settings.overwrite)
+        )
+        self.paths.append(path)
+        if len(self._writers) > _OPEN_PARTS:
+            self._writers.popleft().close()
+
+    def write(self, stretch: Stretch) -> None:
+        while stretch.samples.size:
+            if self._writers[-1].samples == self._limit:
+                self._open_next()
+            writer = self._writers[-1]
+            gap = self._next_start is not None and (stretch.gap or stretch.start != self._next_start)
+            if gap or not writer.samples:
+                writer.begin_capture(self._describe(stretch, gap))
+                self._segments.append((stretch.start, writer.samples, writer))
+            samples = stretch.samples[: self._limit and self._limit - writer.samples]
+            writer.write(samples)
+            self.samples += samples.size
+            self._next_start = stretch.start + samples.size
+            stretch = stretch.cut(self._next_start, stretch.end, self._rate_hz)
+
+    def _describe(self, stretch: Stretch, gap: bool) -> dict[str, Any]:
+        fields: dict[str, Any] = {
+            "core:global_index": stretch.index,
+            "core:datetime": utc_text(stretch.utc_s),
+            "otfs:gap": gap,
+        }
+        if self._settings.rx_frequency_hz:
+            fields["core:frequency"] = self._settings.rx_frequency_hz
+        if stretch.position:
+            latitude_deg, longitude_deg, altitude_m = stretch.position
+            coordinates = [longitude_deg, latitude_deg] + ([] if altitude_m is None else [altitude_m])
+            fields["core:geolocation"] = {"type": "Point", "coordinates": coordinates}
+        return fields
+
+    def annotate(self, start: int, count: int, fields: Mapping[str, Any]) -> None:
+        """Mark the frame that begins at the receiver's sample `start`, as far as its segment holds it."""
+        start, following = max(start, 0), None
+        for segment_start, at, writer in reversed(self._segments):
+            if segment_start <= start:
+                first = at + start - segment_start
+                end = following[0] if following and following[1] is writer else writer.samples
+                if first < end and writer in self._writers:
+                    writer.annotate(first, min(count, end - first), fields)
+                break
+            following = (at, writer)
+        while len(self._writers) > 1 and self._segments and start >= self._start_of(self._writers[1]):
+            self._writers.popleft().close()
+
+    def _start_of(self, writer: SigmfWriter) -> float:
+        return next((start for start, _, owner in self._segments if owner is writer), 0)
+
+    def sync(self) -> None:
+        self._writers[-1].sync()
+
+    def close(self) -> None:
+        while self._writers:
+            self._writers.popleft().close()

@@ -1,0 +1,1 @@
+"""The live page: what the receiver hears, in a browser."""

@@ -1,0 +1,128 @@
+"""What the live page shows. The receiver leaves references here, and the server's thread does the sums."""
+
+import base64
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from transceiver.arrays import Reals, Samples
+from transceiver.link.meter import Meter, Row
+from transceiver.link.receiving import Listener, Receiving
+from transceiver.modem.frame import Frame, FrameDetail
+from transceiver.radio.base import Block
+
+_ROW_S, _ROWS = 0.25, 240
+_SPECTRUM_BINS, _SPECTRUM_AVERAGES = 256, 32
+_CONSTELLATION_POINTS, _CONSTELLATION_SCALE = 1500, 70
+_MAP_DELAYS, _MAP_DOPPLERS, _MAP_RANGE_DB = 96, 128, 30
+_FRESH_S = 0.1
+
+
+class Tap(Listener):
+    """Asks the receiver for one frame's detail each time a browser has looked, and otherwise for none."""
+
+    def __init__(self, receiving: Receiving) -> None:
+        self._receiving, self._waveform = receiving, receiving.receiver.waveform
+        self._rows: deque[Row] = deque(maxlen=_ROWS)
+        self._meter = Meter(receiving, _ROW_S, self._rows.append)
+        self._samples: Samples | None = None
+        self._frame: Frame | None = None
+        self._owns_detail: bool | None = None
+        self._wanted = False
+        self._state: dict[str, Any] = {}
+        self._state_s = -_FRESH_S
+
+    def on_block(self, block: Block) -> None:
+        self._meter.on_block(block)
+        if block.samples.size >= _SPECTRUM_BINS:
+            self._samples = block.samples
+        if self._owns_detail is None:  # sounding has it on for every frame
+            self._owns_detail = not self._receiving.receiver.detail
+        if self._wanted and self._owns_detail:
+            self._receiving.receiver.detail = True
+
+    def on_frame(self, frame: Frame) -> None:
+        self._meter.on_frame(frame)
+        if frame.detail:
+            self._frame, self._wanted = frame, False
+            if self._owns_detail:
+                self._receiving.receiver.detail = False
+
+    def state(self) -> dict[str, Any]:
+        """Everything on the page. However many browsers ask, it is worked out ten times a second at most."""
+        if time.monotonic() - self._state_s >= _FRESH_S:
+            self._wanted = True
+            self._state, self._state_s = self._describe(), time.monotonic()
+        return self._state
+
+    def _describe(self) -> dict[str, Any]:
+        receiving, waveform, frame, samples = self._receiving, self._waveform, self._frame, self._samples
+        rows = self._rows.copy()
+        return {
+            "title": f"{waveform.modulation.upper()} {waveform.delay_bins}\u00d7{waveform.doppler_bins}",
+            "sample_rate_hz": receiving.sample_rate_hz,
+            "signal_s": receiving.stats.samples / receiving.sample_rate_hz,
+            "frames_ok": receiving.stats.frames_ok,
+            "frames_failed": receiving.stats.frames_failed,
+            "overruns": receiving.overruns,
+            "latest": rows[-1] if rows else None,
+            "history": {
+                key: [_short(row[key]) for row in rows]
+                for key in ("end_s", "snr_db", "frame_loss", "goodput_bps")
+            },
+            "spectrum_db": None if samples is None else self._spectrum(samples).round(1).tolist(),
+            "frame": self._picture(frame, frame.detail) if frame and frame.detail else None,
+        }
+
+    def _spectrum(self, samples: Samples) -> Reals:
+        """Power density in dBFS/Hz, lowest frequency first."""
+        count = min(samples.size // _SPECTRUM_BINS, _SPECTRUM_AVERAGES)
+        window = np.hanning(_SPECTRUM_BINS)
+        pieces = (
+            np.nan_to_num(samples[-count * _SPECTRUM_BINS :], posinf=0, neginf=0).reshape(count, -1) * window
+        )
+        power = (
+            np.mean(np.abs(scipy.fft.fft(pieces)) ** 2, axis=0)
+            / (window @ window)
+            / self._receiving.sample_rate_hz
+        )
+        return 10 * np.log10(scipy.fft.fftshift(power) + 1e-22)
+
+    def _picture(self, frame: Frame, detail: FrameDetail) -> dict[str, Any]:
+        symbol_rate_hz = self._receiving.sample_rate_hz / self._waveform.samples_per_symbol
+        # At most 64 blocks, since only the span of the Doppler axis depends on the rest.
+        stride = -(-len(detail.response) // 64)
+        response = detail.response[::stride]
+        blocks, taps = response.shape
+        doppler = scipy.fft.fftshift(
+            scipy.fft.fft(response * np.hanning(blocks + 2)[1:-1, None], _MAP_DOPPLERS, axis=0), axes=0
+        )
+        fine = max(_MAP_DELAYS // taps, 1)
+        delays = np.arange((taps - 1) * fine + 1) / fine
+        power = np.abs(doppler @ np.sinc(delays - np.arange(taps)[:, None])) ** 2 + 1e-30
+        shades = np.clip(1 + 10 * np.log10(power / power.max()) / _MAP_RANGE_DB, 0, 1) * 255
+        cells = np.nan_to_num(detail.cells[:_CONSTELLATION_POINTS]).view(np.float32) * _CONSTELLATION_SCALE
+        half_span_hz = symbol_rate_hz / self._waveform.delay_bins / stride / 2
+        return {
+            "ok": frame.ok,
+            "mcs": frame.mcs,
+            "evm_db": _short(detail.evm_db),
+            "cells": _packed(cells.clip(-127, 127).astype(np.int8)),
+            "cell_scale": _CONSTELLATION_SCALE,
+            "map": _packed(shades[::-1].astype(np.uint8)),
+            "map_width": delays.size,
+            "map_range_db": _MAP_RANGE_DB,
+            "delay_s": [(tap - detail.reference_tap) / symbol_rate_hz for tap in (0, taps - 1)],
+            "doppler_hz": [-half_span_hz, half_span_hz],
+        }
+
+
+def _short(value: float | None) -> float | None:
+    return None if value is None else float(f"{value:.6g}")
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(values.tobytes()).decode()

@@ -1,0 +1,61 @@
+"""Rows and summaries for the terminal, in the manner of iperf3."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Row = Mapping[str, Any]
+
+RECEIVE_HEADING = "     Interval   Frames  Failed    Loss         Goodput      SNR       Offset  Overruns"
+TRANSMIT_HEADING = "     Interval   Frames      Payload            Rate  Underruns"
+RELAY_HEADING = "     Interval      Samples  Overruns"
+
+
+def scaled(value: float, unit: str) -> str:
+    """Three figures and a decimal prefix: `1.40 Mbit/s`."""
+    for prefix, size in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if abs(value) >= 0.9995 * size:
+            return f"{value / size:#.3g}".rstrip(".") + f" {prefix}{unit}"
+    return f"{value:.0f} {unit}"
+
+
+def _span(row: Row) -> str:
+    return f"{row.get('start_s', 0):.2f}-{row.get('end_s', row.get('seconds')):.2f} s".rjust(13)
+
+
+def receive_row(row: Row) -> str:
+    loss = "-" if row["frame_loss"] is None else f"{row['frame_loss']:.1%}"
+    heard = row["snr_db"] is not None
+    snr = f"{row['snr_db']:.1f} dB" if heard else "-"
+    offset = scaled(row["frequency_offset_hz"], "Hz") if heard else "-"
+    return (
+        f"{_span(row)}{row['frames_ok']:>9}{row['frames_failed']:>8}{loss:>8}"
+        f"{scaled(row['goodput_bps'], 'bit/s'):>16}{snr:>9}{offset:>13}{row['overruns']:>10}"
+    )
+
+
+def receive_summary(summary: Row) -> str:
+    sent = f" of {summary['frames_sent']}" if summary.get("frames_sent") is not None else ""
+    parts = [f"{summary['frames_ok']}{sent} frames received, {scaled(summary['payload_bytes'], 'B')}"]
+    if summary["failures"]:
+        parts.append("failed: " + ", ".join(f"{count} {why}" for why, count in summary["failures"].items()))
+    if summary["pattern_bits"]:
+        parts.append(f"{summary['bit_errors']} bit errors in {summary['pattern_bits']}")
+    for key in ("duplicates", "lost_samples", "datagrams", "datagrams_dropped", "unrecorded_samples"):
+        if summary.get(key):
+            parts.append(f"{summary[key]} {key.replace('_', ' ')}")
+    lines = ["-" * len(RECEIVE_HEADING), receive_row(summary), "; ".join(parts)]
+    if files := summary.get("recording"):
+        more = f" and {len(files) - 1} more parts" if len(files) > 1 else ""
+        lines.append(f"{summary['recorded_samples']} samples recorded in {files[0]}{more}")
+    return "\n".join(lines)
+
+
+def transmit_row(row: Row) -> str:
+    return (
+        f"{_span(row)}{row['frames_sent']:>9}{scaled(row['payload_bytes'], 'B'):>13}"
+        f"{scaled(row['payload_rate_bps'], 'bit/s'):>16}{row['underruns']:>11}"
+    )
+
+
+def relay_row(row: Row) -> str:
+    return f"{_span(row)}{row['samples']:>13}{row['overruns']:>10}"
