@@ -60,6 +60,10 @@ class Connection:
         self._farewells = 0
         self._clue = "check that it is running, with the same waveform and sample rate"
 
+    @property
+    def is_open(self) -> bool:
+        return self.state is State.OPEN
+
     def read(self) -> bytes | None:
         """The next message, if one is whole. Those that arrived can be read after the end, too."""
         try:
@@ -73,7 +77,7 @@ class Connection:
     def close(self, ending: str = "the link is closed") -> None:
         """End the connection. A few farewell frames stay due, to tell the far end."""
         if self.state is not State.CLOSED:
-            self._farewells = FAREWELL_FRAMES if self.state is State.OPEN else 0
+            self._farewells = FAREWELL_FRAMES if self.is_open else 0
             self.state, self.ending = State.CLOSED, ending
 
     def expire(self, now_s: float) -> None:
@@ -81,7 +85,7 @@ class Connection:
         silent_s = now_s - self._heard_s
         if self.state is State.CALLING and silent_s > self._timing.wait_s:
             self.close(f"no answer from the far end in {self._timing.wait_s:g} s; {self._clue}")
-        elif self.state is State.OPEN and silent_s > self._timing.timeout_s:
+        elif self.is_open and silent_s > self._timing.timeout_s:
             self.close(f"the far end has been silent for {self._timing.timeout_s:g} s")
 
     def receive(self, payload: bytes, now_s: float) -> bool:
@@ -109,12 +113,12 @@ class Connection:
 
     def _hear(self, packet: Packet, now_s: float) -> bool:
         if packet.source != self._peer:
-            if self.state is State.OPEN and packet.state is State.CALLING:
+            if self.is_open and packet.state is State.CALLING:
                 self.close("the far end restarted")
             return False
         if self.state is State.CALLING or packet.destination != self._identity:
             return True
-        if self.state is State.OPEN and self._inbound.accept(packet):
+        if self.is_open and self._inbound.accept(packet):
             self._heard_s = now_s
             if packet.outstanding or packet.state is State.CALLING:
                 self._answer_due_s = min(self._answer_due_s, now_s + self._timing.report_delay_s)
@@ -136,7 +140,7 @@ class Connection:
         """When `transmit` should next be called: possibly in the past, infinite if never again."""
         if self.state is State.CLOSED:
             return self._sent_s + self._timing.poll_s if self._farewells else math.inf
-        if self.state is State.OPEN and self.outbound.ready:
+        if self.is_open and self.outbound.ready:
             return -math.inf
         pause_s = self._timing.poll_s if self.outbound.outstanding else self._timing.heartbeat_s
         return min(self._sent_s + pause_s, self._answer_due_s)
@@ -150,7 +154,7 @@ class Connection:
         outbound = self.outbound
         report = self._next_report(capacity)
         room = capacity - wire.HEADER_BYTES - (len(report.encode()) if report else 0)
-        segments = outbound.fill(room) if self.state is State.OPEN else ()
+        segments = outbound.fill(room) if self.is_open else ()
         return Packet(
             self.state, self._identity, self._peer, outbound.number, outbound.outstanding, report, segments
         ).encode()
@@ -158,7 +162,7 @@ class Connection:
     def _next_report(self, capacity: int) -> Report | None:
         """Every frame has a report, except most of those in a run of full ones."""
         self._frames_since_report += 1
-        full = self.state is State.OPEN and self.outbound.ready and self.outbound.sendable_bytes > capacity
+        full = self.is_open and self.outbound.ready and self.outbound.sendable_bytes > capacity
         if full and self._frames_since_report < _FULL_FRAMES_PER_REPORT:
             return None
         self._frames_since_report, self._answer_due_s = 0, math.inf

@@ -1,0 +1,148 @@
+"""Adaptive MCS against the best fixed MCS, over a slow SNR ramp from 5 to 30 dB on EVA.
+
+Two stations talk through the real modem and channel emulator, both ways, in simulated time. The adaptive
+pair runs the whole ramp without a break. Each fixed MCS runs the same protocol over each stretch of it,
+with the same fading. Exits 1 if adaptation falls under 85% of the best fixed MCS anywhere.
+"""
+
+import argparse
+import sys
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.arrays import Samples
+from transceiver.channel import Channel, load_channel
+from transceiver.link.adaptation import ADAPTIVE, Ladder
+from transceiver.link.arq.connection import Timing
+from transceiver.link.station import Station
+from transceiver.modem.frame import FrameKind
+from transceiver.modem.mcs import MCS_TABLE
+from transceiver.modem.receiver import Receiver
+from transceiver.modem.transmitter import Transmitter
+from transceiver.modem.waveform import Waveform
+
+TARGET = 0.85
+WAVEFORM = Waveform()
+SAMPLE_RATE_HZ = 2e6
+FRAME_S = WAVEFORM.frame_samples / SAMPLE_RATE_HZ
+LATENCY_FRAMES = 3
+"""Each way, beside the frame itself."""
+SILENCE = np.zeros(WAVEFORM.frame_samples, np.complex64)
+
+
+class Stretch(NamedTuple):
+    """Part of the ramp."""
+
+    snr_db: float
+    rise_db: float
+    frames: int
+    doppler_hz: float
+    seed: int
+
+
+class Point(NamedTuple):
+    snr_db: float
+    adaptive_bps: float
+    best_mcs: str
+    best_bps: float
+
+    @property
+    def share(self) -> float:
+        return self.adaptive_bps / self.best_bps
+
+
+class End:
+    """A station with its modem, and the samples on their way to it."""
+
+    def __init__(self, mcs: str, stream_id: int) -> None:
+        self.now_s = 0.0
+        self.station = Station(Ladder(WAVEFORM, mcs), Timing(), self.now_s)
+        self._transmitter = Transmitter(WAVEFORM, stream_id=stream_id)
+        self._receiver = Receiver(
+            WAVEFORM, SAMPLE_RATE_HZ, observer=lambda f: self.station.hear(f, self.now_s)
+        )
+        self._arriving = deque([SILENCE] * LATENCY_FRAMES)
+
+    def speak(self) -> Samples:
+        self.now_s += FRAME_S
+        if self.station.connection.due_s > self.now_s:
+            return SILENCE
+        return self._transmitter.frame(*self.station.transmit(self.now_s), FrameKind.LINK)
+
+    def listen(self, samples: Samples) -> None:
+        self._arriving.append(samples)
+        self._receiver.process(self._arriving.popleft())
+        while self.station.connection.read() is not None:
+            pass
+
+
+class Pair:
+    """A station that always has data, and one that takes it."""
+
+    def __init__(self, mcs: str, first: Stretch) -> None:
+        self._ends = End(mcs, 1), End(mcs, 2)
+        self.run(Stretch(first.snr_db - first.rise_db / 2, 0, 10 * LATENCY_FRAMES, first.doppler_hz, 0))
+
+    def run(self, stretch: Stretch) -> float:
+        """Return the bits a second that were acknowledged."""
+        model = load_channel("eva", doppler_hz=stretch.doppler_hz)
+        power = WAVEFORM.rms_amplitude**2
+        channels = [
+            Channel(model, SAMPLE_RATE_HZ, stretch.snr_db, signal_power=power, seed=2 * stretch.seed + way)
+            for way in (0, 1)
+        ]
+        connection = self._ends[0].station.connection
+        before = connection.counters.bytes_acknowledged
+        for snr_db in stretch.snr_db + stretch.rise_db * np.linspace(-0.5, 0.5, stretch.frames):
+            if connection.outbound.unsent_bytes < 10_000:
+                connection.outbound.write(bytes(10_000))
+            for channel, source, target in zip(channels, self._ends, self._ends[::-1], strict=True):
+                channel.snr_db = snr_db
+                target.listen(channel.process(source.speak()))
+        return 8 * (connection.counters.bytes_acknowledged - before) / (stretch.frames * FRAME_S)
+
+
+def best_fixed(stretch: Stretch) -> tuple[str, float]:
+    """Try the schemes from the fastest down, until none that is left could win even without loss."""
+    best = ("", 0.0)
+    for mcs in sorted(MCS_TABLE, key=WAVEFORM.payload_bytes, reverse=True):
+        if WAVEFORM.payload_rate_bps(mcs, SAMPLE_RATE_HZ) < best[1]:
+            break
+        # More than 4 dB above the mean SNR by Shannon's bound, few frames can decode.
+        if 10 * np.log10(2 ** float(mcs.bits_per_symbol * mcs.code_rate) - 1) < stretch.snr_db + 4:
+            best = max(best, (mcs.name, Pair(mcs.name, stretch).run(stretch)), key=lambda entry: entry[1])
+    return best
+
+
+def ramp(stretches: Sequence[Stretch]) -> Iterator[Point]:
+    adaptive = Pair(ADAPTIVE, stretches[0])
+    for stretch in stretches:
+        yield Point(stretch.snr_db, adaptive.run(stretch), *best_fixed(stretch))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--doppler-hz", type=float, default=300.0)
+    parser.add_argument("--frames", type=int, default=400, help="at each point")
+    parser.add_argument("--points", type=int, default=11)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    centres_db, step_db = np.linspace(5, 30, options.points, retstep=True)
+    stretches = [
+        Stretch(float(snr_db), float(step_db), options.frames, options.doppler_hz, 1000 * options.seed + n)
+        for n, snr_db in enumerate(centres_db)
+    ]
+    print("| Es/N0, dB | Adaptive, kbit/s | Best fixed MCS | Its kbit/s | Share |\n|---|---|---|---|---|")
+    shares = []
+    for point in ramp(stretches):
+        shares.append(point.share)
+        rates = f"{point.adaptive_bps / 1e3:.0f} | {point.best_mcs} | {point.best_bps / 1e3:.0f}"
+        print(f"| {point.snr_db:g} | {rates} | {point.share:.0%} |", flush=True)
+    return int(min(shares) < TARGET)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

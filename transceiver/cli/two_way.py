@@ -1,0 +1,136 @@
+"""What `send`, `receive` and `tunnel` share: their options, the progress display and the summary."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from transceiver.cli.groups import quantity
+from transceiver.cli.options import RadioOptions, ReceiverName, WaveformName, prepare_modem
+from transceiver.cli.output import Output
+from transceiver.cli.running import stop_on_signals
+from transceiver.errors import LinkError
+
+if TYPE_CHECKING:
+    from transceiver.link.transfer import Progress
+    from transceiver.link.two_way import Link
+
+_EVENT_INTERVAL_S = 1.0
+
+Wait = Annotated[
+    float,
+    quantity("--wait", unit="s", positive=True, panel="Link", help="How long the far end has to appear."),
+]
+DEFAULT_WAIT_S = 45.0
+
+
+@dataclass(kw_only=True)
+class LinkOptions:
+    waveform: WaveformName = None
+    mcs: Annotated[
+        str,
+        typer.Option(
+            "--mcs",
+            metavar="auto|MCS",
+            help="auto follows the far end's reports; or fix one, such as 16qam-3/4.",
+            rich_help_panel="Modem",
+        ),
+    ] = "auto"
+    receiver: ReceiverName = None
+    timeout_s: Annotated[
+        float,
+        quantity("--timeout", unit="s", least=1, panel="Link", help="How long the far end may be silent."),
+    ] = 15.0
+
+    def open(self, spec: str, radio: RadioOptions, **more: Any) -> "Link":
+        """`more` are further arguments of `Link`."""
+        from transceiver.link.two_way import Link
+
+        waveform, receiver = prepare_modem(self.waveform, self.receiver)
+        modem: dict[str, Any] = {"waveform": waveform, "mcs": self.mcs, "receiver": receiver}
+        return Link(spec, radio.settings(), timeout_s=self.timeout_s, **modem | more)
+
+
+def link_figures(link: "Link") -> tuple[dict[str, Any], str]:
+    """The link's totals as fields, and as a line for people."""
+    stats = link.stats
+    levels = ["-" if level is None else f"{level:.1f} dB" for level in (stats.sinr_db, stats.far_sinr_db)]
+    text = (
+        f"{stats.mcs}; {stats.data_frames_lost} of {stats.data_frames_sent} data frames sent again; "
+        f"SINR {levels[0]} here, {levels[1]} there; {stats.overruns} overruns"
+    )
+    return asdict(stats), text
+
+
+class _Tracker:
+    """Follows a transfer, timed from the moment that the far end is first heard."""
+
+    def __init__(self, link: "Link", output: Output) -> None:
+        self._link, self._output = link, output
+        self._done = 0
+        self.size: int | None = None
+        self._start_s = self._now_s = self._event_s = time.monotonic()
+        self.connected = False
+
+    def update(self, done: int, size: int | None) -> None:
+        self._done, self.size, self._now_s = done, size, time.monotonic()
+        if not self.connected:
+            self._start_s, self.connected = self._now_s, self._link.stats.connections > 0
+        if self._now_s - self._event_s >= _EVENT_INTERVAL_S:
+            self._event_s = self._now_s
+            self._output.event("progress", self._fields(), None)
+
+    def _fields(self) -> dict[str, Any]:
+        seconds = self._now_s - self._start_s
+        return link_figures(self._link)[0] | {
+            "payload_bytes": self._done,
+            "file_bytes": self.size,
+            "seconds": seconds,
+            "goodput_bps": 8 * self._done / seconds if seconds else 0.0,
+        }
+
+    def summarise(self, verb: str, sha256: str | None) -> None:
+        fields = self._fields() | {"complete": sha256 is not None, "sha256": sha256}
+        amount = f"{self._done} bytes in {fields['seconds']:.1f} s, {fields['goodput_bps'] / 1e3:.0f} kbit/s"
+        head = f"{verb} {amount}\nsha256 {sha256}" if sha256 else f"failed after {amount}"
+        self._output.event(
+            "summary", fields, f"{head}\n{link_figures(self._link)[1]}" if self.connected else None
+        )
+
+
+@contextmanager
+def _progress_bar(hidden: bool) -> Iterator[Callable[[str, int, int | None], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.DownloadColumn(), progress.TransferSpeedColumn(), progress.TimeRemainingColumn())
+    with progress.Progress(
+        "{task.description}", progress.BarColumn(), *columns, console=Console(stderr=True), disable=hidden
+    ) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda label, done, size: bar.update(task, description=label, completed=done, total=size)
+
+
+def run_transfer(link: "Link", transfer: Callable[["Progress"], str], verb: str, as_json: bool) -> None:
+    """Run `transfer`, which returns the file's hash, then close `link`. The summary comes either way."""
+    tracker, sha256 = _Tracker(link, Output(as_json)), None
+    try:
+        with stop_on_signals() as asked, _progress_bar(hidden=as_json) as show:
+
+            def advance(done: int, size: int | None) -> None:
+                tracker.update(done, size)
+                show(link.stats.mcs if tracker.connected else "waiting for the far end", done, size)
+
+            def progress(done: int, size: int | None) -> None:
+                if asked.is_set():
+                    raise LinkError("stopped before the transfer was complete")
+                advance(done, size)
+
+            sha256 = transfer(progress)
+            advance(tracker.size or 0, tracker.size)
+    finally:
+        tracker.summarise(verb, sha256)
+        link.close()

@@ -1,0 +1,94 @@
+"""Adaptive MCS. The station that listens works out which MCS pays best and asks for it in its reports.
+
+On a moving channel the SINR changes faster than a report can return, so the best MCS follows from
+the spread of the SINR over recent frames and not from its last value or its mean.
+"""
+
+import math
+
+import numpy as np
+
+from transceiver.errors import InputError
+from transceiver.link.arq.wire import MIN_FRAME_BYTES, Advice
+from transceiver.modem.mcs import MCS_TABLE, Mcs, get_mcs
+from transceiver.modem.waveform import Waveform
+
+ADAPTIVE = "auto"
+
+THRESHOLD_DB = np.array(
+    [-1.8, 0.6, 2.7, 3.8, 4.8, 6.0, 8.5, 9.9, 11.3, 10.3, 13.3, 15.0, 16.6, 14.5, 17.9, 19.9, 22.1]
+)
+"""For each MCS in `MCS_TABLE`, the SINR at which about half of the frames decode in white noise."""
+
+_EFFICIENCY = np.array([float(mcs.bits_per_symbol * mcs.code_rate) for mcs in MCS_TABLE])
+_TRANSITION_DB = 0.3
+_MEMORY_FRAMES = 40
+_MARGIN_STEP_DB = 0.15
+_MARGIN_CREEP_DB = 0.002
+_MARGIN_MEMORY_FRAMES = 500
+_LEAST_MARGIN_DB = -3.0
+_SINR_RANGE_DB = (-30.0, 60.0)
+_LOSSES_PER_FALLBACK = 8
+
+
+class Advisor:
+    """Learns from the far end's frames, decoded or not, which MCS would deliver the most."""
+
+    def __init__(self) -> None:
+        self._frames = self._advised = 0
+        self._success = np.zeros(len(MCS_TABLE))
+        self._sinr_db = 0.0
+        self._margin_db = 0.0
+
+    def observe(self, mcs: str | Mcs, sinr_db: float, decoded: bool) -> Advice:
+        """Account for one frame whose header was read, and return the new advice.
+
+        A frame that was missed altogether says nothing about the MCS, since all share one header.
+        """
+        low_db, high_db = _SINR_RANGE_DB
+        sinr_db = low_db if math.isnan(sinr_db) else min(max(sinr_db, low_db), high_db)
+        predicted = 0.5 + 0.5 * np.tanh((sinr_db - self._margin_db - THRESHOLD_DB) / (2 * _TRANSITION_DB))
+        index = get_mcs(mcs).index
+        self._learn_margin(float(predicted[index]) - decoded, as_advised=index == self._advised)
+        self._frames += 1
+        weight = 1 / min(self._frames, _MEMORY_FRAMES)
+        self._success += weight * (predicted - self._success)
+        self._sinr_db += weight * (sinr_db - self._sinr_db)
+        self._advised = int(np.argmax(self._success * _EFFICIENCY))
+        return Advice(self._advised, self._sinr_db)
+
+    def _learn_margin(self, surprise: float, as_advised: bool) -> None:
+        """The margin takes up what the thresholds do not know: the receiver, the frame size, distortion.
+
+        It creeps down while the advice works, or on a steady channel nothing faster would ever be tried.
+        """
+        creep_db = _MARGIN_CREEP_DB * as_advised + max(self._margin_db, 0) / _MARGIN_MEMORY_FRAMES
+        self._margin_db = max(self._margin_db + _MARGIN_STEP_DB * surprise - creep_db, _LEAST_MARGIN_DB)
+
+
+class Ladder:
+    """The schemes whose frames can carry the link protocol on a waveform, sturdiest first."""
+
+    def __init__(self, waveform: Waveform, mcs: str | Mcs = ADAPTIVE) -> None:
+        self._fixed = None if str(mcs).strip().lower() == ADAPTIVE else get_mcs(mcs)
+        self.payload_bytes = {scheme: waveform.payload_bytes(scheme) for scheme in MCS_TABLE}
+        largest = self.payload_bytes[self._fixed or MCS_TABLE[-1]]
+        if largest < MIN_FRAME_BYTES:
+            raise InputError(
+                f"this waveform's frames hold {largest} bytes and a two-way link needs {MIN_FRAME_BYTES}; "
+                "choose a larger grid or a higher MCS"
+            )
+        usable = [scheme for scheme, size in self.payload_bytes.items() if size >= MIN_FRAME_BYTES]
+        self._rungs = sorted(usable, key=lambda scheme: THRESHOLD_DB[scheme.index])
+
+    def choose(self, advice: Advice | None, losses_in_a_row: int) -> Mcs:
+        """The MCS for a full frame. Each run of reported losses halves the rung, whatever the advice."""
+        if self._fixed:
+            return self._fixed
+        wanted = advice.mcs_index if advice else None
+        rung = next((rung for rung, scheme in enumerate(self._rungs) if scheme.index == wanted), 0)
+        return self._rungs[rung >> losses_in_a_row // _LOSSES_PER_FALLBACK]
+
+    def sturdiest(self, size: int) -> Mcs:
+        """The MCS for a payload of `size` bytes. Every frame lasts as long, so sturdiness is free."""
+        return next(scheme for scheme in self._rungs if self.payload_bytes[scheme] >= size)

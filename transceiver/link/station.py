@@ -1,0 +1,98 @@
+"""One end of a two-way link in terms of modem frames: ARQ with adaptive MCS. No I/O and no clock."""
+
+import math
+import secrets
+from dataclasses import asdict, dataclass
+
+from transceiver.link.adaptation import Advisor, Ladder
+from transceiver.link.arq.connection import Connection, Timing
+from transceiver.link.arq.outbound import Counters
+from transceiver.link.arq.wire import State
+from transceiver.modem.frame import Frame, FrameKind
+from transceiver.modem.mcs import Mcs
+
+
+@dataclass(kw_only=True)
+class LinkStats(Counters):
+    """A snapshot of one end. Totals run from its start."""
+
+    connected: bool
+    connections: int
+    mcs: str
+    """For full frames. A frame with less in it takes the sturdiest MCS that holds it."""
+    sinr_db: float | None
+    far_sinr_db: float | None
+    """How well the far end hears this one."""
+    frames_sent: int
+    frames_ok: int
+    """Frames from the far end."""
+    frames_failed: int
+    overruns: int
+
+
+class Station:
+    """Feed it every frame heard, and call `transmit` when `connection.due_s` has come.
+
+    With `reconnect`, a connection that ends is followed by a new one, and what it held is dropped.
+    """
+
+    def __init__(self, ladder: Ladder, timing: Timing, now_s: float, reconnect: bool = False) -> None:
+        self.reconnect = reconnect
+        self._ladder, self._timing = ladder, timing
+        self._counters = Counters()
+        self._advisor = Advisor()
+        self._far_stream_id: int | None = None
+        self._connections = self._frames_sent = self._frames_ok = 0
+        self.connection = self._call(now_s)
+
+    def _call(self, now_s: float) -> Connection:
+        return Connection(1 + secrets.randbelow(2**32 - 1), now_s, self._timing, self._counters)
+
+    @property
+    def mcs(self) -> Mcs:
+        return self._ladder.choose(self.connection.far_advice, self.connection.outbound.losses_in_a_row)
+
+    @property
+    def frame_bytes(self) -> int:
+        return self._ladder.payload_bytes[self.mcs]
+
+    def hear(self, frame: Frame, now_s: float) -> None:
+        """Take in a frame, good or failed. Only those of the far end count towards its MCS."""
+        connection, calling = self.connection, self.connection.state is State.CALLING
+        if frame.kind != FrameKind.LINK or frame.mcs is None:
+            return
+        if frame.ok and connection.receive(frame.payload, now_s):
+            self._far_stream_id = frame.stream_id
+            self._frames_ok += 1
+            self._connections += calling and connection.state is not State.CALLING
+        elif frame.failure != "payload" or frame.stream_id != self._far_stream_id:
+            return
+        connection.advice = self._advisor.observe(frame.mcs, frame.sinr_db, frame.ok)
+
+    def advance(self, now_s: float) -> None:
+        """Apply the time limits. Call it several times a second."""
+        self.connection.expire(now_s)
+        if self.reconnect and self.connection.due_s == math.inf:
+            self.connection = self._call(now_s)
+
+    def transmit(self, now_s: float) -> tuple[bytes, Mcs]:
+        """The next frame's payload and MCS."""
+        payload = self.connection.transmit(self.frame_bytes, now_s)
+        self._frames_sent += 1
+        return payload, self._ladder.sturdiest(len(payload))
+
+    def stats(self, frames_failed: int, overruns: int) -> LinkStats:
+        """The station's own figures, joined with two that only the receiver and the radio know."""
+        near, far = self.connection.advice, self.connection.far_advice
+        return LinkStats(
+            **asdict(self._counters),
+            connected=self.connection.is_open,
+            connections=self._connections,
+            mcs=self.mcs.name,
+            sinr_db=near.sinr_db if math.isfinite(near.sinr_db) else None,
+            far_sinr_db=far.sinr_db if far else None,
+            frames_sent=self._frames_sent,
+            frames_ok=self._frames_ok,
+            frames_failed=frames_failed,
+            overruns=overruns,
+        )

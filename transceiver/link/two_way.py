@@ -1,0 +1,227 @@
+"""`Link`: reliable messages both ways over any full-duplex radio.
+
+The transmitter sends bursts and is silent between them, so a message on an idle link leaves at once
+and an idle simulation costs next to nothing. Its clock is the host's, which the protocol needs only
+for heartbeats and time limits.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Self
+
+from transceiver.errors import InputError, LinkError
+from transceiver.link.adaptation import ADAPTIVE, Ladder
+from transceiver.link.arq.connection import FAREWELL_FRAMES, Timing
+from transceiver.link.receiving import Listener, Receiving
+from transceiver.link.station import LinkStats, Station
+from transceiver.link.threads import POLL_S, Crew
+from transceiver.link.transmitting import write_all
+from transceiver.modem.frame import Frame, FrameKind
+from transceiver.modem.mcs import Mcs
+from transceiver.modem.transmitter import Transmitter
+from transceiver.modem.warmup import warm_up
+from transceiver.modem.waveform import Waveform
+from transceiver.radio import open_radio
+from transceiver.radio.base import Radio, RadioSettings
+
+_log = logging.getLogger(__name__)
+
+_QUEUE_S = 0.15
+_LEAST_QUEUE_BYTES = 8192
+_LEAD_S = 0.015
+"""How far ahead of the air frames are made: enough to ride out the scheduler, since it adds to latency."""
+_PACE = 0.999
+"""A little fast, so that a radio whose clock outruns the host's is not starved in a long burst."""
+
+
+class _Ear(Listener):
+    def __init__(self, station: Station, changed: threading.Condition) -> None:
+        self._station, self._changed = station, changed
+
+    def on_frame(self, frame: Frame) -> None:
+        with self._changed:
+            self._station.hear(frame, time.monotonic())
+            self._changed.notify_all()
+
+
+class Link:
+    """One end of a two-way link. Messages arrive whole, in order and once, or `LinkError` says why not.
+
+    `radio` is a `--radio` value, opened with `settings`, or an open `Radio`, which stays the caller's.
+    `mcs` is "auto" or a fixed scheme. The far end has `wait_s` to appear, and may then be silent for
+    `timeout_s`. With `reconnect`, losing it is no error: what was under way is dropped, and the link
+    calls again. Any thread may call any method.
+    """
+
+    def __init__(
+        self,
+        radio: str | Radio,
+        settings: RadioSettings | None = None,
+        *,
+        waveform: Waveform | None = None,
+        mcs: str | Mcs = ADAPTIVE,
+        receiver: str = "fast",
+        wait_s: float = Timing.wait_s,
+        timeout_s: float = Timing.timeout_s,
+        reconnect: bool = False,
+    ) -> None:
+        if not (wait_s > 0 and timeout_s > 0):
+            raise InputError(f"wait_s and timeout_s must be more than 0, not {wait_s} and {timeout_s}")
+        self.timeout_s = timeout_s
+        waveform = waveform or Waveform()
+        ladder = Ladder(waveform, mcs)
+        warm_up(waveform, receiver)
+        self._transmitter = Transmitter(waveform)
+        self._changed = threading.Condition()
+        self._air_free_s = 0.0
+        self._signed_off = threading.Event()
+        with ExitStack() as stack:
+            if isinstance(radio, str):
+                radio = stack.enter_context(
+                    open_radio(_endless(radio), settings, transmit=True, receive=True)
+                )
+            _warn_of_shared_frequency(radio.settings)
+            self._radio = radio
+            self._receiving = Receiving(radio, waveform, receiver)
+            self._frame_s = waveform.frame_samples / self._receiving.sample_rate_hz
+            heartbeat_s = max(Timing.heartbeat_s, 4 * self._frame_s)
+            timing = Timing(wait_s=wait_s, timeout_s=timeout_s, heartbeat_s=heartbeat_s)
+            self._station = Station(ladder, timing, time.monotonic(), reconnect)
+            self._receiving.listeners.append(_Ear(self._station, self._changed))
+            self._crew = stack.enter_context(Crew())
+            self._receiving.start(self._crew)
+            self._crew.start("transmitter", self._transmit)
+            self._resources = stack.pop_all()
+
+    def send(self, message: bytes, timeout_s: float | None = None) -> None:
+        """Queue a message of up to 1,000,000 bytes. Raise `TimeoutError` if the queue stays full."""
+        message = bytes(memoryview(message))
+        with self._changed:
+            self._wait(self._has_room, timeout_s)
+            self._station.connection.outbound.write(message)
+            self._changed.notify_all()
+
+    def receive(self, timeout_s: float | None = None) -> bytes:
+        """Return the next message. Raise `TimeoutError` if none comes in time."""
+        found: list[bytes] = []
+
+        def take() -> bool:
+            if (message := self._station.connection.read()) is not None:
+                found.append(message)
+            return bool(found)
+
+        with self._changed:
+            self._wait(take, timeout_s)
+        return found[0]
+
+    def flush(self) -> None:
+        """Wait until the far end has acknowledged all that was sent, for as long as it makes progress."""
+        with self._changed:
+            connection = self._station.connection
+            while not connection.outbound.settled:
+                before = connection.counters.bytes_acknowledged
+                try:
+                    self._wait(lambda: connection.outbound.settled or bool(connection.ending), self.timeout_s)
+                except TimeoutError:
+                    if connection.is_open and connection.counters.bytes_acknowledged == before:
+                        raise LinkError(f"the far end has taken nothing for {self.timeout_s:g} s") from None
+                if connection.ending and not connection.outbound.settled:
+                    raise LinkError(connection.ending)
+
+    @property
+    def stats(self) -> LinkStats:
+        with self._changed:
+            return self._station.stats(self._receiving.stats.frames_failed, self._receiving.overruns)
+
+    def close(self) -> None:
+        """Tell the far end and release the radio. What `flush` has not seen across may be lost."""
+        with self._changed:
+            self._station.reconnect = False
+            self._station.connection.close()
+            self._changed.notify_all()
+        # Bounded, because a lockstep radio without a peer takes no samples.
+        self._signed_off.wait(1 + FAREWELL_FRAMES * (Timing.poll_s + self._frame_s))
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """Flush first, unless the block failed or the link reconnects and so promises no delivery."""
+        try:
+            if kind is None and not self._station.reconnect:
+                self.flush()
+        finally:
+            self.close()
+
+    def _has_room(self) -> bool:
+        limit = max(self._station.frame_bytes * max(_QUEUE_S / self._frame_s, 2), _LEAST_QUEUE_BYTES)
+        connection = self._station.connection
+        return not connection.ending and connection.outbound.unsent_bytes < limit
+
+    def _wait(self, ready: Callable[[], bool], timeout_s: float | None) -> None:
+        """With the lock held, wait until `ready()`. Raise if the link ends or the time runs out first."""
+        deadline_s = math.inf if timeout_s is None else time.monotonic() + timeout_s
+        while True:
+            self._advance()
+            if ready():
+                return
+            if self._station.connection.ending and not self._station.reconnect:
+                raise LinkError(self._station.connection.ending)
+            if time.monotonic() >= deadline_s:
+                raise TimeoutError(f"the link was not ready in {timeout_s:g} s")
+            self._changed.wait(min(deadline_s - time.monotonic(), POLL_S))
+
+    def _advance(self) -> None:
+        if self._crew.stop.is_set() or self._receiving.done.is_set():
+            # If a thread failed, `close` raises its error.
+            self._station.reconnect = False
+            self._station.connection.close("the radio's stream has ended")
+        self._station.advance(time.monotonic())
+
+    def _transmit(self) -> None:
+        stop, in_burst = self._crew.stop, False
+        try:
+            while not stop.is_set():
+                if in_burst and self._radio.realtime:
+                    stop.wait(self._air_free_s - _LEAD_S - time.monotonic())
+                outgoing = self._next_frame(0.0 if in_burst else POLL_S)
+                if outgoing:
+                    self._air_free_s = max(self._air_free_s, time.monotonic()) + _PACE * self._frame_s
+                    write_all(self._radio, self._transmitter.frame(*outgoing, FrameKind.LINK), stop)
+                elif in_burst:
+                    write_all(self._radio, self._transmitter.flush(), stop)
+                    self._radio.end_burst()
+                elif self._station.connection.due_s == math.inf and not self._station.reconnect:
+                    return
+                in_burst = bool(outgoing)
+        finally:
+            self._signed_off.set()
+
+    def _next_frame(self, patience_s: float) -> tuple[bytes, Mcs] | None:
+        """Wait for a frame to fall due, but no longer than `patience_s` or until something changes."""
+        with self._changed:
+            self._advance()
+            if (delay_s := min(self._station.connection.due_s - time.monotonic(), patience_s)) > 0:
+                self._changed.wait(delay_s)
+            if self._station.connection.due_s > time.monotonic():
+                return None
+            self._changed.notify_all()
+            return self._station.transmit(time.monotonic())
+
+
+def _endless(spec: str) -> str:
+    """Leave out ZMQ's end-of-stream mark, so that the channels and the far end outlive this station."""
+    return f"{spec},end=off" if spec.lower().startswith("zmq:") and "end=" not in spec.lower() else spec
+
+
+def _warn_of_shared_frequency(settings: RadioSettings) -> None:
+    if settings.tx_frequency_hz and settings.tx_frequency_hz == settings.rx_frequency_hz:
+        _log.warning(
+            "transmitting and receiving on one frequency: unless each direction has its own cable, "
+            "set --tx-frequency and --rx-frequency apart, and swap them at the far end"
+        )
