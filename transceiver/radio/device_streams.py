@@ -20,6 +20,8 @@ _STALL_AFTER_OVERFLOW_S = 0.25
 _LIMIT = np.float32(2047 / 2048)
 """Just under full scale, where several drivers wrap around."""
 _SETTLING_S = 200e-6
+_CALIBRATION_S = 0.01
+"""Silence ahead of the first burst on a new frequency, while the transmitter calibrates itself."""
 _MIN_PADDING_SAMPLES = 512
 _MAX_QUEUE_S = 5.0
 _EMPTY = np.zeros(0, np.complex64)
@@ -53,6 +55,17 @@ class _Watchdog:
         return True
 
 
+def _converters(shift_hz: float, rate_hz: float, ratio: float) -> tuple[Oscillator | None, Resampler | None]:
+    """Those that are needed, run once so that no kernel compiles while the radio streams."""
+    oscillator = Oscillator(shift_hz, rate_hz) if shift_hz else None
+    resampler = Resampler(ratio) if ratio != 1 else None
+    for converter in (oscillator, resampler):
+        if converter:
+            converter.process(np.zeros(256, np.complex64))
+            converter.reset()
+    return oscillator, resampler
+
+
 def _lead_s(device: Device, start_ns: int | None) -> float:
     if start_ns is None:
         return 0.0
@@ -70,8 +83,7 @@ class DeviceReader:
         self._device = device
         self._rate_hz = rate_hz
         self._ratio = ratio
-        self._oscillator = Oscillator(shift_hz, rate_hz) if shift_hz else None
-        self._resampler = Resampler(1 / ratio) if ratio != 1 else None
+        self._oscillator, self._resampler = _converters(shift_hz, rate_hz, 1 / ratio)
         self._watchdog = _Watchdog("the radio delivers no samples")
         self._last: tuple[int, int] | None = None
         """The time and the length of the previous reading."""
@@ -135,10 +147,10 @@ class DeviceWriter:
         """The arguments are those of `DeviceReader`."""
         self._device = device
         self._rate_hz = rate_hz
-        self._oscillator = Oscillator(-shift_hz, rate_hz) if shift_hz else None
-        self._resampler = Resampler(ratio) if ratio != 1 else None
+        self._oscillator, self._resampler = _converters(-shift_hz, rate_hz, ratio)
         self._padding = np.zeros(max(round(_SETTLING_S * rate_hz), _MIN_PADDING_SAMPLES), np.complex64)
         self._watchdog = _Watchdog("the radio takes no samples")
+        self._lead = self._padding
         self._pending = _EMPTY
         self._in_burst = False
         self._needs_drain = False
@@ -149,9 +161,13 @@ class DeviceWriter:
         lead_s = _lead_s(self._device, time_ns)
         self._watchdog.feed(STALL_S + lead_s)
         self._start_s = time.monotonic() + lead_s
+        self.allow_for_calibration()
         if time_ns is not None:
-            time_ns -= round(self._padding.size * 1e9 / self._rate_hz)
+            time_ns -= round(self._lead.size * 1e9 / self._rate_hz)
         self._device.start("tx", self._rate_hz, time_ns)
+
+    def allow_for_calibration(self) -> None:
+        self._lead = np.zeros(round(_CALIBRATION_S * self._rate_hz) + self._padding.size, np.complex64)
 
     def write(self, samples: Samples, timeout_s: float) -> int:
         samples = np.ascontiguousarray(samples, np.complex64)
@@ -163,7 +179,7 @@ class DeviceWriter:
             piece = samples[taken : taken + block_samples(self._rate_hz)]
             if not self._in_burst:
                 # The front end distorts whatever comes first.
-                self._pending, self._in_burst = self._padding, True
+                self._pending, self._lead, self._in_burst = self._lead, self._padding, True
             self._queue(self._resampler.process(piece) if self._resampler else piece)
             taken += piece.size
             if time.monotonic() > deadline_s and taken < samples.size:
@@ -205,7 +221,6 @@ class DeviceWriter:
         self._in_burst = False
         if self._resampler:
             self._queue(self._resampler.flush())
-            self._resampler.reset()
         # The end flag needs samples to ride on: an empty write counts as a timeout.
         size = self._padding.size + -(self._pending.size + self._padding.size) % self._device.tx_granule
         self._queue(np.zeros(size, np.complex64))

@@ -190,6 +190,7 @@ class HardwareRadio(Radio):
             if moves:
                 self._tuner.set_gain("tx", replace(wanted, tx_gain_db=0.0))
                 self._tuner.set_frequency("tx", wanted)
+                writer.allow_for_calibration()
             self._tuner.set_gain("tx", wanted)
 
     def _retune_receiver(self, reader: DeviceReader, wanted: RadioSettings) -> None:

@@ -59,7 +59,7 @@ def check_request(settings: RadioSettings, profile: Profile | None, sides: tuple
             )
         for quantity in ("sample_rate", "frequency", "bandwidth", "gain"):
             value = _asked(settings, direction, quantity)
-            _check_range(direction, quantity, value, profile and profile.limits(direction, quantity))
+            _check_range(direction, quantity, value, profile.limits(direction, quantity) if profile else None)
             if value is not None and value <= 0 and quantity != "gain":
                 raise InputError(f"{_describe(direction, quantity, value)} must be above zero")
     if "tx" in sides and (settings.tx_gain_db or 0) < 0:
