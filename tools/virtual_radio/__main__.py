@@ -1,0 +1,112 @@
+"""Run two virtual radios, joined through the channel emulator, until Ctrl-C or until a command ends.
+
+A command, given after --, finds the radios in $RADIO_A and $RADIO_B.
+"""
+
+import argparse
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+from tools.virtual_radio.air import Air
+from tools.virtual_radio.board import FAULTS, Board
+from tools.virtual_radio.models import MODELS
+from tools.virtual_radio.soapy import build_driver
+from transceiver.errors import OtfsError
+
+
+def _fault(text: str) -> tuple[int, str, float]:
+    match = re.fullmatch(r"([ab]):([a-z-]+)(?:@(\d+\.?\d*))?", text.lower())
+    if not match or match[2] not in FAULTS:
+        raise argparse.ArgumentTypeError(
+            f"write b:overflow or b:overflow@1.5, with one of {', '.join(FAULTS)}"
+        )
+    return "ab".index(match[1]), match[2], float(match[3] or 0)
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="tools/virtual-radios",
+        description=__doc__,
+        epilog="faults:\n" + "\n".join(f"  {name:14}{effect}" for name, effect in FAULTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("model", choices=MODELS)
+    add("--soapy", action="store_true", help="reach a Pluto through SoapySDR instead of pyadi-iio")
+    add("--ppm", type=float, help="how far apart the oscillators are (default: the model's worst case)")
+    add("--channel", default="awgn", help="a channel's name or file (default: awgn)")
+    add("--doppler-hz", type=float, default=0.0)
+    add("--loss-db", type=float, default=40.0, help="attenuation between the radios (default: 40)")
+    add("--realtime", action="store_true", help="never wait for a late host; lose samples instead")
+    add("--seed", type=int, default=0)
+    add(
+        "--fault",
+        type=_fault,
+        action="append",
+        default=[],
+        metavar="RADIO:FAULT[@SECONDS]",
+        help="inject a fault, at once or that long after the radio first streams",
+    )
+    return parser.parse_args(arguments)
+
+
+def _inject_later(board: Board, fault: str, delay_s: float) -> None:
+    with board.lock:
+        board.lock.wait_for(lambda: board.rx or board.tx)
+    time.sleep(delay_s)
+    board.inject(fault)
+
+
+def _serve(air: Air, options: argparse.Namespace, command: list[str]) -> int:
+    variables = {f"RADIO_{name}": air.spec(index, options.soapy) for index, name in enumerate("AB")}
+    if options.soapy or options.model != "pluto":
+        variables["SOAPY_SDR_PLUGIN_PATH"] = str(build_driver().parent)
+    for index, fault, delay_s in options.fault:
+        if delay_s:
+            threading.Thread(
+                target=_inject_later, args=(air.boards[index], fault, delay_s), daemon=True
+            ).start()
+        else:
+            air.boards[index].inject(fault)
+    if command:
+        # Ctrl-C reaches the command too, and the radios must outlive it to be turned off.
+        signal.signal(signal.SIGINT, lambda *_: None)
+        return subprocess.run(command, env=os.environ | variables).returncode
+    for name, value in variables.items():
+        print(f"export {name}={shlex.quote(value)}", flush=True)
+    try:
+        signal.pause()
+    except KeyboardInterrupt:
+        print(file=sys.stderr)
+    return 0
+
+
+def main(arguments: list[str]) -> int:
+    split = arguments.index("--") if "--" in arguments else len(arguments)
+    options = _parse(arguments[:split])
+    half_ppm = MODELS[options.model].oscillator_ppm if options.ppm is None else options.ppm / 2
+    settings = {
+        key: getattr(options, key) for key in ("channel", "doppler_hz", "loss_db", "realtime", "seed")
+    }
+    try:
+        with Air(options.model, ppm=(half_ppm, -half_ppm), **settings) as air:
+            status = _serve(air, options, arguments[split + 1 :])
+            for name, board in zip("AB", air.boards, strict=True):
+                if ("tx.stream", 1.0) in board.history and not board.silent:
+                    print(f"radio {name} was left transmitting", file=sys.stderr)
+            return status
+    except subprocess.CalledProcessError:
+        print("cannot build the driver; run `sudo apt install g++ libsoapysdr-dev`", file=sys.stderr)
+    except (OtfsError, OSError) as error:
+        print(error, file=sys.stderr)
+    return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
