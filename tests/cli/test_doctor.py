@@ -1,0 +1,117 @@
+"""`otfs doctor` on the installation, on recordings and on virtual radios."""
+
+import sys
+import threading
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from tests.command import otfs
+from tests.virtual_radios import Bench, write_all
+from transceiver.measure.checkup import check_radio
+from transceiver.modem.transmitter import Transmitter
+from transceiver.modem.waveform import Waveform
+from transceiver.radio import device_streams, open_radio
+from transceiver.radio.base import RadioSettings
+
+
+@contextmanager
+def on_air(bench, **changes):
+    """Radio A sends frames for as long as the `with` lasts."""
+    transmitter, done = Transmitter(), threading.Event()
+
+    def send():
+        while not done.is_set():
+            write_all(radio, transmitter.frame(b"doctor"))
+
+    with bench.open(bench.a, "tx", **{"sample_rate_hz": 2e6} | changes) as radio:
+        thread = threading.Thread(target=send)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+def doctor(bench, *options):
+    return otfs("doctor", "--radio", bench.specs[1], "--frequency", "2.4G", "--seconds", 0.3, *options)
+
+
+def test_a_missing_library_is_listed_with_its_cure_and_is_no_failure(monkeypatch):
+    monkeypatch.setitem(sys.modules, "SoapySDR", None)
+    result = otfs("doctor", "--json")
+    checks = {event["name"]: event for event in result.events[:-1]}
+    assert result.status == 0 and result.summary["ok"]
+    assert checks["core"]["ok"] and np.__version__ in checks["core"]["detail"]
+    assert not checks["soapy"]["ok"] and "apt install python3-soapysdr" in checks["soapy"]["detail"]
+
+
+@pytest.mark.parametrize(("kind", "ppm"), [("pluto", 25), ("b210", -2)])
+def test_level_dc_and_the_oscillators_offset(kind, ppm):
+    with Bench(kind, ppm=(ppm, -ppm)) as bench, on_air(bench):
+        result = doctor(bench, "--rx-gain", 30, "--json")
+    summary = result.summary
+    assert summary["offset_ppm"] == pytest.approx(2 * ppm, abs=0.05)
+    assert summary["level_dbfs"] == pytest.approx(20 * np.log10(Waveform().rms_amplitude) - 19.75, abs=0.5)
+    assert summary["dc_dbfs"] == pytest.approx(-53, abs=1.5)
+    assert summary["frames_ok"] > 10 and summary["clipped_fraction"] == summary["overruns"] == 0
+    assert 0 < summary["sustained_rate_hz"] < 3e6
+    assert "virtual" in result.events[-2]["device"]["model"]
+    assert "127.0.0.1" not in result.stdout
+
+
+def test_the_advised_correction_brings_a_signal_back_into_range():
+    with Bench("pluto", ppm=(40, -40)) as bench, on_air(bench):
+        lost = doctor(bench)
+        assert "offset out of range" in lost.stdout and "--ppm -80.0" in lost.stdout
+        found = doctor(bench, "--ppm", -80, "--json").summary
+    assert found["frames_ok"] > 10 and abs(found["offset_ppm"]) < 0.05
+
+
+def test_clipping_fails_the_check():
+    with Bench("pluto") as bench, on_air(bench):
+        result = doctor(bench, "--rx-gain", 70)
+    assert result.status == 1 and "clipping: lower --rx-gain" in result.stderr
+
+
+def test_a_quiet_band_warns_of_oscillators_that_may_be_too_far_apart():
+    with Bench("pluto") as bench:
+        spec = bench.specs[1].replace("pluto:", "pluto-ad9364:")
+        result = otfs("doctor", "--radio", spec, "--frequency", "3.7G", "--seconds", 0.1)
+    assert "no signal heard" in result.stdout and "185 kHz apart" in result.stdout
+
+
+@pytest.mark.parametrize(("fault", "words"), [("unplug", "no Pluto answers"), ("stall", "no samples")])
+def test_a_radio_that_fails_still_gives_a_report(fault, words, monkeypatch):
+    monkeypatch.setattr(device_streams, "STALL_S", 0.05)
+    with Bench("pluto" if fault == "unplug" else "b210") as bench:
+        bench.b.inject(fault)
+        result = doctor(bench, "--json")
+    assert result.status == 1 and not result.summary["ok"] and words in result.summary["error"]
+
+
+def test_rx_names_the_cause_when_it_decodes_nothing():
+    with Bench("b210") as bench, on_air(bench):
+        bench.b.inject("swap-iq")
+        result = otfs("rx", "--radio", bench.specs[1], "--frequency", "2.4G", "--seconds", 0.3, "--json")
+    assert result.status == 1 and result.summary["cause"] == "iq_swapped"
+    assert "I and Q are swapped" in result.stderr
+
+
+def test_a_bare_carrier_gives_the_offset(tmp_path):
+    tone = 0.2 * np.exp(2j * np.pi * -9150 / 2e6 * np.arange(200_000)) + 0.3
+    tone.astype(np.complex64).tofile(tmp_path / "tone.cf32")
+    result = otfs("doctor", "--radio", f"file:{tmp_path}/tone.cf32", "--frequency", "915M", "--json")
+    assert result.status == 0
+    assert result.summary["offset_ppm"] == pytest.approx(-10, abs=0.02)
+
+
+def test_a_radio_that_delivers_a_quarter_of_its_rate_is_too_slow(tmp_path):
+    np.zeros(100_000, np.complex64).tofile(tmp_path / "quiet.cf32")
+    settings = RadioSettings(sample_rate_hz=1e6, realtime=True)
+    with open_radio(f"file:{tmp_path}/quiet.cf32", settings, receive=True) as radio:
+        radio.settings = RadioSettings(sample_rate_hz=4e6)
+        checkup = check_radio(radio, Waveform(), 1.0, lambda: False)
+    assert "too slow" in checkup.problems[0]

@@ -1,0 +1,150 @@
+"""Listening to a radio for a moment: the rate it sustains, its levels and its oscillator's offset."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from statistics import median
+
+import numpy as np
+import scipy.fft
+
+from transceiver.arrays import Samples
+from transceiver.link.diagnosis import MAX_OFFSET_PER_SYMBOL_RATE, Diagnoser
+from transceiver.link.levels import Levels, measure_levels
+from transceiver.modem.frame import ReceiverStats
+from transceiver.modem.waveform import Waveform
+from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ, Radio
+from transceiver.radio.hardware import HardwareRadio
+
+_SLOW_SHARE = 0.95
+_FAINT_DBFS = -65.0
+"""About one step of a 12-bit converter."""
+_CARRIER_SHARE = 0.5
+_CARRIER_BINS = 8
+_FIRST_SAMPLE_S = 3.0
+
+
+@dataclass
+class Checkup:
+    """What was measured. None stands for what could not be."""
+
+    samples: int = 0
+    sustained_rate_hz: float | None = None
+    overruns: int = 0
+    levels: Levels | None = None
+    """Of the loudest stretch heard."""
+    frames_ok: int = 0
+    frames_failed: int = 0
+    """Both count only the frames in the few stretches that were kept."""
+    snr_db: float | None = None
+    frequency_offset_hz: float | None = None
+    """How far above this radio's tuning the signal lies: frames if there are any, or else a bare carrier."""
+    offset_ppm: float | None = None
+    problems: list[str] = field(default_factory=list)
+    """What would keep any link from working."""
+    advice: list[str] = field(default_factory=list)
+
+
+def check_radio(radio: Radio, waveform: Waveform, seconds: float, stopped: Callable[[], bool]) -> Checkup:
+    """Receive `seconds` of samples, or until `stopped()`, and analyse them afterwards."""
+    rate_hz = radio.settings.sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ
+    diagnoser = Diagnoser(waveform, rate_hz)
+    checkup = _listen(radio, diagnoser, rate_hz, seconds, stopped)
+    if not checkup.samples:
+        checkup.problems.append(diagnoser.diagnose(ReceiverStats()).message)
+        return checkup
+    _judge_rate(checkup, rate_hz)
+    _judge_levels(checkup, measure_levels(diagnoser.pieces()[0]))
+    _judge_signal(checkup, diagnoser, rate_hz)
+    _judge_oscillator(checkup, radio, MAX_OFFSET_PER_SYMBOL_RATE * rate_hz / waveform.samples_per_symbol)
+    return checkup
+
+
+def _listen(
+    radio: Radio, diagnoser: Diagnoser, rate_hz: float, seconds: float, stopped: Callable[[], bool]
+) -> Checkup:
+    checkup = Checkup()
+    deadline_s = time.monotonic() + seconds + _FIRST_SAMPLE_S
+    arrivals: list[tuple[float, int]] = []
+    while checkup.samples < seconds * rate_hz and time.monotonic() < deadline_s and not stopped():
+        try:
+            block = radio.read()
+        except EOFError:
+            break
+        if block is not None:
+            checkup.samples += block.samples.size
+            checkup.overruns += block.gap
+            arrivals.append((time.monotonic(), checkup.samples))
+            diagnoser.observe(block.samples)
+    # The first blocks may have been waiting in the radio's queue.
+    steady = arrivals[len(arrivals) // 4 :]
+    if radio.realtime and len(steady) > 2:
+        checkup.sustained_rate_hz = (steady[-1][1] - steady[0][1]) / (steady[-1][0] - steady[0][0])
+    return checkup
+
+
+def _judge_rate(checkup: Checkup, rate_hz: float) -> None:
+    sustained_hz = checkup.sustained_rate_hz or rate_hz
+    if checkup.overruns or sustained_hz < _SLOW_SHARE * rate_hz:
+        checkup.problems.append(
+            f"host or cable too slow: {sustained_hz / 1e6:.3g} of {rate_hz / 1e6:g} MS/s arrived, with "
+            f"{checkup.overruns} overruns; lower --sample-rate, or use a USB 3 port with no hub"
+        )
+
+
+def _judge_levels(checkup: Checkup, levels: Levels) -> None:
+    checkup.levels = levels
+    if levels.clipping:
+        checkup.problems.append(
+            "clipping: lower --rx-gain or the transmitter's --tx-gain, or add attenuation"
+        )
+    elif levels.level_dbfs < _FAINT_DBFS:
+        checkup.advice.append("the level is down at the converter's last bit; raise --rx-gain")
+
+
+def _judge_signal(checkup: Checkup, diagnoser: Diagnoser, rate_hz: float) -> None:
+    frames = [frame for frame in diagnoser.frames() if frame.failure != "truncated"]
+    checkup.frames_ok = sum(frame.ok for frame in frames)
+    checkup.frames_failed = len(frames) - checkup.frames_ok
+    if read := [frame for frame in frames if frame.sequence is not None]:
+        checkup.snr_db = median(frame.snr_db for frame in read)
+        checkup.frequency_offset_hz = median(frame.frequency_offset_hz for frame in read)
+    if checkup.frames_ok:
+        return
+    failures = Counter(frame.failure for frame in frames if frame.failure)
+    diagnosis = diagnoser.diagnose(ReceiverStats(failures=failures), checkup.overruns)
+    if diagnosis.frequency_offset_hz is not None:
+        checkup.frequency_offset_hz = diagnosis.frequency_offset_hz
+    elif not frames:
+        checkup.frequency_offset_hz = _carrier_hz(diagnoser.pieces()[0], rate_hz)
+    if diagnosis.cause == "no_signal" and checkup.frequency_offset_hz is None:
+        checkup.advice.append("no signal heard; to measure the oscillator, run `otfs tx` on another radio")
+    elif diagnosis.cause not in ("no_signal", "clipping", "host_too_slow"):
+        checkup.advice.append(diagnosis.message)
+
+
+def _carrier_hz(samples: Samples, rate_hz: float) -> float | None:
+    """The frequency of a line that holds most of the power, as a signal generator's does."""
+    power = np.abs(scipy.fft.fft((samples - samples.mean()) * np.hanning(samples.size))) ** 2
+    peak = int(power.argmax())
+    around = power.take(range(peak - _CARRIER_BINS, peak + _CARRIER_BINS + 1), mode="wrap")
+    if samples.size < 1024 or around.sum() <= _CARRIER_SHARE * power.sum():
+        return None
+    return float(scipy.fft.fftfreq(samples.size, 1 / rate_hz)[peak])
+
+
+def _judge_oscillator(checkup: Checkup, radio: Radio, limit_hz: float) -> None:
+    if not (frequency_hz := radio.settings.rx_frequency_hz):
+        return
+    profile = radio.profile if isinstance(radio, HardwareRadio) else None
+    if checkup.frequency_offset_hz is not None:
+        checkup.offset_ppm = checkup.frequency_offset_hz / frequency_hz * 1e6
+        if abs(checkup.frequency_offset_hz) > limit_hz / 10:
+            correction_ppm = radio.settings.correction_ppm - checkup.offset_ppm
+            checkup.advice.append(f"to centre this signal, give this radio --ppm {correction_ppm:.1f}")
+    elif profile and (worst_hz := 2e-6 * (profile.oscillator_ppm or 0) * frequency_hz) > limit_hz:
+        checkup.advice.append(
+            f"two such radios can be {worst_hz / 1e3:.0f} kHz apart here, and the receiver acquires "
+            f"{limit_hz / 1e3:.0f} kHz; measure the offset and pass --ppm, or raise --sample-rate"
+        )
