@@ -1,0 +1,70 @@
+"""The set-up scripts, and as much of the Docker files as can be checked without an engine."""
+
+import os
+import re
+import shlex
+import subprocess
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+import pytest
+
+from tests.command import otfs
+from tools.link_soapy import link_binding
+from transceiver.radio.zmq_address import parse_address
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def test_only_the_two_files_of_a_binding_for_this_python_are_linked(tmp_path):
+    other, system, site = (tmp_path / name for name in ("other", "system", "site"))
+    for folder, suffix in ((other, ".cpython-27-none.so"), (system, EXTENSION_SUFFIXES[0])):
+        folder.mkdir()
+        for name in ("SoapySDR.py", f"_SoapySDR{suffix}", "unrelated.py"):
+            (folder / name).touch()
+    site.mkdir()
+    link_binding([other, tmp_path / "absent"], site)
+    assert not list(site.iterdir())
+    for _ in range(2):
+        link_binding([other, system], site)
+    assert [link.resolve().parent for link in site.iterdir()] == [system.resolve()] * 2
+
+
+@pytest.mark.parametrize("absent", ["libiio0", "nothing"])
+def test_the_install_script_asks_apt_for_what_is_missing_and_no_more(absent, tmp_path):
+    stand_ins = {
+        "dpkg-query": f'case "$*" in *{absent}) exit 1 ;; *) echo installed ;; esac',
+        "apt-get": 'echo "$@"',
+        "id": "echo 1000",
+        "sudo": 'printf "sudo "; "$@"',
+    }
+    for name, body in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    command = [ROOT / "tools/install-system-packages", "drivers", "test"]
+    calls = subprocess.check_output(command, env=environment, text=True).splitlines()
+    expected = ["sudo update", "sudo install --yes --no-install-recommends libiio0"]
+    assert calls == (expected if absent == "libiio0" else [])
+
+
+def test_the_image_copies_only_what_exists_and_is_let_into_the_context():
+    allowed = re.findall(r"^!(.+)", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.MULTILINE)
+    lines = re.findall(r"^COPY (.+) \S+$", (ROOT / "docker/Dockerfile").read_text(), re.MULTILINE)
+    sources = " ".join(lines).split()
+    assert sorted(sources) == sorted(allowed)
+    assert all((ROOT / source).exists() for source in sources)
+
+
+def test_the_compose_services_use_real_options_and_each_others_ports():
+    text = (ROOT / "docker/compose.yaml").read_text()
+    services = re.findall(r"^  (\w+):\n.*\n +command: (.+)", text, re.MULTILINE)
+    assert [name for name, _ in services] == ["transmitter", "channel", "receiver"]
+    upstream = None
+    for name, command in services:
+        words = shlex.split(command)
+        # With no such radio, the command gets as far as opening it and no further.
+        assert "unknown radio" in otfs(*words, "--radio", "absent").stderr
+        address = parse_address(words[2].removeprefix("zmq:"), name != "receiver", name != "transmitter")
+        assert address.rx == upstream
+        upstream = address.tx and address.tx.replace("0.0.0.0", name)
