@@ -13,6 +13,15 @@ if TYPE_CHECKING:
 
 _CHANNEL, _FAULTS = "Emulated channel", "Emulated radio faults"
 
+ChannelName = Annotated[
+    str,
+    typer.Option(
+        "--channel",
+        metavar="NAME|FILE",
+        help="awgn, epa, eva, etu, veh-a, tdl-a to tdl-e, a file of paths, or a sounding.",
+        rich_help_panel=_CHANNEL,
+    ),
+]
 Seed = Annotated[
     int, typer.Option("--seed", min=0, help="Fixes the fading and noise.", rich_help_panel=_CHANNEL)
 ]
@@ -32,15 +41,7 @@ SnrDb = Annotated[
 class ProfileOptions:
     """The paths, apart from how fast they change."""
 
-    channel: Annotated[
-        str,
-        typer.Option(
-            "--channel",
-            metavar="NAME|FILE",
-            help="awgn, epa, eva, etu, veh-a, tdl-a to tdl-e, a file of paths, or a sounding.",
-            rich_help_panel=_CHANNEL,
-        ),
-    ] = "eva"
+    channel: ChannelName = "eva"
     taps: Annotated[
         Literal["jakes", "single"],
         typer.Option(

@@ -58,7 +58,7 @@ class ListenOptions(CaptureOptions, RadioOptions):
 
     @contextmanager
     def listen(self) -> Iterator[Listening]:
-        """A recording supplies its own waveform and receiver. Any other radio starts once the kernels are ready."""
+        """A recording supplies its waveform and receiver. Other radios start once the kernels are ready."""
         from transceiver.link.receiving import Receiving
 
         capture = {name: asdict(self)[name] for name in CaptureOptions.__dataclass_fields__}

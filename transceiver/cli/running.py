@@ -1,5 +1,6 @@
 """Starting and stopping a run: compiling first, then signals and time limits."""
 
+import functools
 import signal
 import threading
 import time
@@ -11,12 +12,17 @@ from transceiver.cli.output import note
 _POLL_S = 0.05
 
 
+@functools.cache
+def _explain_wait() -> None:
+    note("compiling for this CPU; this takes under a minute, and only once")
+
+
 @contextmanager
 def compile_notice() -> Iterator[None]:
     """Explain the wait, once, if a kernel is compiled inside this block."""
     from transceiver.jit import on_first_compile
 
-    with on_first_compile(lambda: note("compiling for this CPU; this takes under a minute, and only once")):
+    with on_first_compile(_explain_wait):
         yield
 
 

@@ -113,7 +113,7 @@ def lock(
     place = climb(linear, strongest(linear))
     strength = linear[strongest(linear)]
     residual = cmath.phase(coherence) / (2 * np.pi * g.chirp_symbols)
-    # Pilots cannot tell offsets one cycle an interval apart, so only the preamble can show a jump of that size.
+    # Pilots cannot tell offsets a cycle an interval apart, so only the preamble shows a jump of that size.
     on_frequency = coherence.real > 0.5 and abs(residual) < 0.6 / g.interval
     shift = place / FINE - reach if strength > _LIKELY_PREAMBLE else 0.0
     cyclic = linear[:0]

@@ -1,0 +1,62 @@
+"""`otfs spread`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from transceiver.cli.channel_options import DopplerHz, ProfileOptions, Seed
+from transceiver.cli.groups import quantity
+from transceiver.cli.options import Json, Overwrite, SampleRate, WaveformName
+from transceiver.cli.output import Output
+from transceiver.errors import InputError
+
+
+def command(
+    profile: ProfileOptions,
+    picture: Annotated[Path, typer.Option("--output", help="The picture: .png, .svg or .pdf.")] = Path(
+        "spread.png"
+    ),
+    doppler_hz: DopplerHz = 100.0,
+    seed: Seed = 0,
+    rolloff: Annotated[
+        float | None, quantity("--rolloff", unit="", help="In place of the waveform's.")
+    ] = None,
+    waveform_name: WaveformName = None,
+    sample_rate_hz: SampleRate = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Draw how a channel spreads one symbol over the delay-Doppler grid."""
+    import numpy as np
+    from matplotlib.figure import Figure
+
+    from transceiver.link.payloads import refuse_overwrite
+    from transceiver.link.waveforms import load_waveform
+    from transceiver.measure.spread import channel_spread
+    from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ
+    from transceiver.view.spread_plot import draw_spread
+
+    if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--output must end in .png, .svg or .pdf, not {picture.name}")
+    refuse_overwrite(str(picture), overwrite)
+    waveform, rate_hz = load_waveform(waveform_name or "default"), sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ
+    waveform = waveform if rolloff is None else replace(waveform, rolloff=rolloff)
+    spread = channel_spread(profile.model(doppler_hz), waveform, rate_hz, seed)
+
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    draw_spread(axes, spread, rate_hz / waveform.samples_per_symbol)
+    axes.set_title(
+        f"{profile.channel}, roll-off {waveform.rolloff:g}, {rate_hz / 1e6:g} MS/s (simulated)",
+        parse_math=False,
+    )
+    try:
+        figure.savefig(picture, dpi=130)
+    except OSError as error:
+        raise InputError(f"cannot write {picture}: {error.strerror}") from None
+    shares = np.cumsum(np.sort(np.abs(spread.ravel()) ** 2)[::-1])
+    cells = int(np.searchsorted(shares, 0.99 * shares[-1])) + 1
+    text = f"99% of a symbol's energy lands in {cells} of {spread.size} cells; see {picture}"
+    Output(as_json).event("summary", {"picture": picture, "cells_for_99_percent": cells}, text)

@@ -1,0 +1,135 @@
+"""Timing the modem: each stage, and the whole of each direction."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from transceiver.arrays import Samples
+from transceiver.channel import Channel
+from transceiver.coding.coded_modulation import read_cells
+from transceiver.coding.ldpc import LdpcCode
+from transceiver.errors import LinkError
+from transceiver.modem.equaliser import Equaliser
+from transceiver.modem.estimator import Estimator
+from transceiver.modem.layout import layout_of
+from transceiver.modem.mcs import Mcs
+from transceiver.modem.receiver import Receiver
+from transceiver.modem.synchroniser import Synchroniser
+from transceiver.modem.transmitter import Transmitter
+from transceiver.modem.waveform import Waveform
+
+Argument = TypeVar("Argument")
+Value = TypeVar("Value")
+
+_LDPC_BITS, _LDPC_ITERATIONS = 3200, 5
+
+
+@dataclass(frozen=True)
+class Timing:
+    stage: str
+    seconds: list[float]
+    """This thread's CPU time for each frame."""
+    symbols: int | None
+    """In each frame, with all overhead."""
+    payload_bits: int | None
+
+    def row(self) -> dict[str, Any]:
+        mean_s = float(np.mean(self.seconds))
+        return {
+            "stage": self.stage,
+            "symbols_per_cpu_s": self.symbols and self.symbols / mean_s,
+            "payload_bits_per_cpu_s": self.payload_bits and self.payload_bits / mean_s,
+            **dict(
+                zip(
+                    ("p50_s", "p99_s", "worst_s"),
+                    np.quantile(self.seconds, [0.5, 0.99, 1]).tolist(),
+                    strict=True,
+                )
+            ),
+        }
+
+
+def _each(
+    work: Callable[[Argument], Value], arguments: Iterable[Argument]
+) -> tuple[list[Value], list[float]]:
+    values, seconds = [], []
+    for argument in arguments:
+        start_s = time.thread_time()
+        values.append(work(argument))
+        seconds.append(time.thread_time() - start_s)
+    return values, seconds
+
+
+class Bench:
+    """`frames_ok` is set once `run` has timed the receiver."""
+
+    def __init__(self, waveform: Waveform, mcs: Mcs, receiver: str, channel: Channel, frames: int) -> None:
+        self._waveform, self._mcs, self._receiver, self._channel = waveform, mcs, receiver, channel
+        self._rng = np.random.default_rng(0)
+        self._payloads = [self._rng.bytes(waveform.payload_bytes(mcs)) for _ in range(frames)]
+        self.frames_ok = 0
+
+    def run(self) -> Iterator[Timing]:
+        waveform, count = self._waveform, len(self._payloads)
+        transmitter = Transmitter(waveform, self._mcs, stream_id=0)
+        # Frames are not kept while timing: fresh memory for each would cost more than making it.
+        yield self._timing(
+            "transmitter", _each(lambda payload: transmitter.frame(payload).size, self._payloads)[1]
+        )
+        transmitter.reset()
+        heard = [self._channel.process(transmitter.frame(payload)) for payload in self._payloads]
+        heard[-1] = np.concatenate([heard[-1], self._channel.process(transmitter.flush())])
+
+        receiver = Receiver(waveform, self._channel.sample_rate_hz, self._receiver)
+        batches, seconds = _each(receiver.process, heard)
+        frames = [frame for batch in batches for frame in batch]
+        if any(frame.payload != self._payloads[frame.sequence or 0] for frame in frames):
+            raise LinkError("the receiver delivered a wrong payload")
+        self.frames_ok = len(frames)
+        yield Timing(
+            "receiver", seconds, waveform.frame_symbols, 8 * transmitter.payload_bytes * len(frames) // count
+        )
+        yield from self._stages(heard)
+
+        noise = [
+            self._rng.standard_normal(2 * waveform.frame_samples, np.float32).view(np.complex64)
+            for _ in heard
+        ]
+        yield Timing(
+            "search in noise", _each(Receiver(waveform).process, noise)[1], waveform.frame_symbols, None
+        )
+        code = LdpcCode(_LDPC_BITS, 2 * _LDPC_BITS)
+        words = self._rng.normal(64, 50, (count, code.coded_bits)).astype(np.int16)
+        code.decode(words[0])
+        seconds = _each(lambda llrs: code.decode(llrs, _LDPC_ITERATIONS, stop_early=False).converged, words)[
+            1
+        ]
+        yield Timing(f"LDPC k={_LDPC_BITS}, {_LDPC_ITERATIONS} iterations", seconds, None, _LDPC_BITS)
+
+    def _timing(self, stage: str, seconds: list[float]) -> Timing:
+        return Timing(stage, seconds, self._waveform.frame_symbols, 8 * len(self._payloads[0]))
+
+    def _stages(self, heard: list[Samples]) -> Iterator[Timing]:
+        """The linear receiver's steps one by one. Run apart, they add up to more than the whole."""
+        layout = layout_of(self._waveform)
+        synchroniser, estimator = Synchroniser(layout), Estimator(layout)
+        equaliser, coding = Equaliser(layout, estimator), layout.payload(self._mcs)
+        yield self._timing(
+            "  synchronise", _each(lambda block: len([*synchroniser.process(block)]), heard)[1]
+        )
+        again = Synchroniser(layout)
+        bodies = [capture.body for block in heard for capture in again.process(block)]
+        if not bodies:
+            return
+        responses, seconds = _each(estimator.from_pilots, bodies)
+        yield self._timing("  estimate", seconds)
+        noise = 10 ** (-(self._channel.snr_db or 0) / 10)
+        grids, seconds = _each(
+            lambda i: equaliser.equalise(bodies[i], responses[i], noise), range(len(bodies))
+        )
+        yield self._timing("  equalise and DZT", seconds)
+        read_cells(coding, *grids[0])
+        yield self._timing("  demap and decode", _each(lambda grid: read_cells(coding, *grid).size, grids)[1])

@@ -1,0 +1,1 @@
+"""Error-rate curves by simulation."""

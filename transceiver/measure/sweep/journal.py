@@ -1,0 +1,73 @@
+"""The append-only record of a sweep's batches, from which it resumes."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from transceiver.errors import InputError
+from transceiver.measure.sweep.result import SWEEP_FORMAT
+from transceiver.measure.sweep.trial import Counts, Point
+
+
+def _key(point: Point) -> str:
+    fields = [asdict(point.waveform), point.mcs, point.receiver, float(point.doppler_hz), float(point.snr_db)]
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Journal:
+    """JSON lines: first the `settings` that all points share, then one line a batch.
+
+    Points and limits may change from run to run. Other settings would mix two experiments, and are refused.
+    """
+
+    def __init__(self, path: Path, settings: dict[str, Any], overwrite: bool) -> None:
+        self._path = path
+        self._batches: dict[tuple[str, int, int], Counts] = {}
+        settings = json.loads(json.dumps(settings))
+        try:
+            if path.exists() and path.stat().st_size and not overwrite:
+                self._resume(settings)
+            else:
+                head = {
+                    "sweep_format": SWEEP_FORMAT,
+                    "software": version("otfs-transceiver"),
+                    "settings": settings,
+                }
+                path.write_text(json.dumps(head) + "\n")
+        except OSError as error:
+            raise InputError(f"cannot use {path}: {error.strerror}") from None
+
+    def _resume(self, settings: dict[str, Any]) -> None:
+        stored = self._path.read_bytes()
+        whole = stored[: stored.rfind(b"\n") + 1]  # a kill can tear the last line
+        try:
+            head, *lines = map(json.loads, whole.splitlines())
+            found, earlier = head["sweep_format"], dict(head["settings"])
+            if found == SWEEP_FORMAT:
+                for line in lines:
+                    counts = Counts(*(int(line[name]) for name in Counts._fields))
+                    self._batches[line["point"], line["batch"], counts.frames] = counts
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self._path} is not a sweep's journal; choose another name or pass --overwrite"
+            ) from None
+        if found != SWEEP_FORMAT:
+            raise InputError(
+                f"{self._path} has sweep format {found}; this release reads format {SWEEP_FORMAT}"
+            )
+        if changed := [name for name in settings if earlier.get(name, settings[name]) != settings[name]]:
+            raise InputError(
+                f"{self._path} was run with {changed[0]} = {earlier[changed[0]]}; choose another name or pass --overwrite"
+            )
+        with self._path.open("r+b") as file:
+            file.truncate(len(whole))
+
+    def find(self, point: Point, batch: int, frames: int) -> Counts | None:
+        return self._batches.get((_key(point), batch, frames))
+
+    def add(self, point: Point, batch: int, counts: Counts) -> None:
+        with self._path.open("a") as file:
+            file.write(json.dumps({"point": _key(point), "batch": batch} | counts._asdict()) + "\n")

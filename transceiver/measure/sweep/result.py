@@ -1,0 +1,71 @@
+"""A point's counts so far, with the rates and confidence intervals that follow."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from transceiver.measure.sweep.trial import Counts, Point
+from transceiver.modem.mcs import get_mcs
+
+SWEEP_FORMAT = 1
+_Z_95 = 1.959964
+
+
+def interval(errors: list[int], trials: list[int], most_independent: int) -> tuple[float, float]:
+    """A 95% Wilson interval for an error rate measured in batches.
+
+    Errors come in runs, through fades and failed frames, so the number of trials is replaced by the
+    number that would give the scatter seen between batches. With no errors to show any scatter, it
+    is `most_independent`.
+    """
+    total, batches = sum(trials), len(trials)
+    if not total:
+        return 0.0, 1.0
+    rate, count = sum(errors) / total, float(most_independent)
+    scatter = sum((e - rate * n) ** 2 for e, n in zip(errors, trials, strict=True)) / total**2
+    if scatter > 0 and batches > 1:
+        count = min(rate * (1 - rate) / scatter * (batches - 1) / batches, total)
+    centre = (rate + _Z_95**2 / (2 * count)) / (1 + _Z_95**2 / count)
+    half = _Z_95 * math.sqrt(rate * (1 - rate) / count + _Z_95**2 / (4 * count**2)) / (1 + _Z_95**2 / count)
+    return (centre - half if rate > 0 else 0.0), (centre + half if rate < 1 else 1.0)
+
+
+@dataclass
+class Result:
+    point: Point
+    batches: list[Counts] = field(default_factory=list)
+    stopped: str | None = None
+    """"errors" or "frames": which limit ended the point. None while it runs."""
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(*map(sum, zip(Counts(0, 0, 0, 0), *self.batches, strict=True)))
+
+    def row(self) -> dict[str, Any]:
+        point, counts = self.point, self.counts
+        frames, frame_errors, bits, bit_errors = ([batch[i] for batch in self.batches] for i in range(4))
+        fer_low, fer_high = interval(frame_errors, frames, counts.frames)
+        ber_low, ber_high = interval(bit_errors, bits, counts.frames)
+        fer = counts.frame_errors / counts.frames if counts.frames else None
+        rate_bps = point.waveform.payload_rate_bps(point.mcs, point.sample_rate_hz)
+        return {
+            "sweep_format": SWEEP_FORMAT,
+            "waveform": point.waveform_name,
+            "mcs": get_mcs(point.mcs).name.partition("-")[0] + "-uncoded"
+            if point.known_channel
+            else point.mcs,
+            "receiver": point.receiver,
+            "known_channel": point.known_channel,
+            "sample_rate_hz": point.sample_rate_hz,
+            "doppler_hz": point.doppler_hz,
+            "snr_db": point.snr_db,
+            **counts._asdict(),
+            "fer": fer,
+            "fer_low": fer_low,
+            "fer_high": fer_high,
+            "ber": counts.bit_errors / counts.bits if counts.bits else None,
+            "ber_low": ber_low,
+            "ber_high": ber_high,
+            "goodput_bps": None if fer is None or point.known_channel else rate_bps * (1 - fer),
+            "stopped": self.stopped,
+        }

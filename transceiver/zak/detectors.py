@@ -1,0 +1,224 @@
+"""Two detectors from the literature, for uncoded studies with a known channel.
+
+Both take a zero-padded frame: the last rows of the L x K grid are empty, and at least as many as the
+longest delay. The channel is `taps` [delays, K * L]: y[t] = sum over d of taps[d, t] x[t - d]. Both
+return, for each of the [data_rows, K] cells, the index of a point in `constellation`.
+"""
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from transceiver.arrays import Complexes, Reals
+from transceiver.errors import InputError
+from transceiver.jit import kernel
+from transceiver.zak.transform import dzt
+
+Decisions = NDArray[np.int64]
+
+_DAMPING = 0.6
+_SURE = 0.99
+_IGNORED_SHARE_OF_NOISE = 0.1
+
+
+def _by_row(
+    received: Complexes, taps: Complexes, delay_bins: int, data_rows: int
+) -> tuple[Complexes, Complexes]:
+    """Samples [L, K] and taps [delays, L, K], by delay row and block."""
+    if received.ndim != 1 or received.size % delay_bins or taps.shape[1:] != received.shape:
+        raise InputError(f"expected [K * {delay_bins}] samples and [delays, K * {delay_bins}] taps")
+    if not 0 < data_rows <= delay_bins - len(taps) + 1:
+        raise InputError(f"{len(taps)} taps leave room for at most {delay_bins - len(taps) + 1} data rows")
+    rows = received.reshape(-1, delay_bins).T
+    gains = taps.reshape(len(taps), -1, delay_bins).swapaxes(1, 2)
+    return np.array(rows, complex, order="C"), np.array(gains, complex, order="C")
+
+
+@kernel
+def _combine_row(residual: Complexes, gains: Complexes, sent: Complexes, row: int) -> Complexes:
+    """The maximal-ratio combination of one row's echoes, with all other rows' guesses taken away."""
+    combined = sent[row].copy()
+    for block in range(combined.size):
+        summed, weight = 0j, 1e-30
+        for delay in range(gains.shape[0]):
+            gain = gains[delay, row + delay, block]
+            summed += gain.conjugate() * residual[row + delay, block]
+            weight += gain.real**2 + gain.imag**2
+        combined[block] += summed / weight
+    return combined
+
+
+@kernel
+def _decide_row(
+    guess: Complexes,
+    row: int,
+    dft: Complexes,
+    points: Complexes,
+    gains: Complexes,
+    residual: Complexes,
+    sent: Complexes,
+    decisions: Decisions,
+) -> None:
+    """Slice a row's time-domain `guess` in the Doppler domain, and update `sent` and `residual` to match."""
+    blocks = guess.size
+    decided = np.zeros(blocks, np.complex128)
+    for k in range(blocks):
+        cell = 0j
+        for block in range(blocks):
+            cell += dft[k, block] * guess[block]
+        best = 0
+        for point in range(points.size):
+            best = point if abs(cell - points[point]) < abs(cell - points[best]) else best
+        decisions[row, k] = best
+        for block in range(blocks):
+            decided[block] += dft[k, block].conjugate() * points[best]
+    for block in range(blocks):
+        for delay in range(gains.shape[0]):
+            residual[row + delay, block] -= gains[delay, row + delay, block] * (
+                decided[block] - sent[row, block]
+            )
+        sent[row, block] = decided[block]
+
+
+@kernel
+def _rake(
+    residual: Complexes,
+    gains: Complexes,
+    start: Complexes,
+    dft: Complexes,
+    points: Complexes,
+    iterations: int,
+) -> Decisions:
+    sent, decisions = np.zeros_like(start), np.zeros(start.shape, np.int64)
+    least = np.inf
+    for iteration in range(iterations + 1):
+        for row in range(start.shape[0]):
+            guess = _combine_row(residual, gains, sent, row) if iteration else start[row]
+            _decide_row(guess, row, dft, points, gains, residual, sent, decisions)
+        error = 0.0
+        for value in residual.flat:
+            error += value.real**2 + value.imag**2
+        if iteration > 1 and error >= least:
+            break
+        least = error
+    return decisions
+
+
+def detect_mrc(
+    received: Complexes,
+    taps: Complexes,
+    noise_power: float,
+    constellation: Complexes,
+    delay_bins: int,
+    data_rows: int,
+    iterations: int = 15,
+) -> Decisions:
+    """The iterative rake of Thaj and Viterbo, started from a one-tap time-frequency equaliser."""
+    rows, gains = _by_row(received, taps, delay_bins, data_rows)
+    response = scipy.fft.fft(gains.mean(axis=1), delay_bins, axis=0)
+    start = scipy.fft.ifft(
+        scipy.fft.fft(rows, axis=0) * response.conj() / (np.abs(response) ** 2 + noise_power), axis=0
+    )
+    dft = scipy.fft.fft(np.eye(rows.shape[1]), norm="ortho")
+    return _rake(
+        rows,
+        gains,
+        np.ascontiguousarray(start[:data_rows]),
+        dft,
+        np.asarray(constellation, complex),
+        iterations,
+    )
+
+
+@kernel
+def _pass_messages(
+    observed: Complexes,
+    cells: Decisions,
+    gains: Complexes,
+    noise: float,
+    points: Complexes,
+    count: int,
+    iterations: int,
+) -> Reals:
+    """Beliefs [count, points]. Observation i hears cell `cells[i, e]`, or none if negative, by `gains[i, e]`."""
+    size = points.size
+    messages = np.full((*cells.shape, size), 1 / size)
+    scores = np.zeros_like(messages)
+    means, variances = np.zeros(cells.shape[1], np.complex128), np.zeros(cells.shape[1])
+    fresh = np.empty(size)
+    best, best_share = np.full((count, size), 1 / size), -1.0
+    for _ in range(iterations):
+        totals = np.zeros((count, size))
+        for i in range(cells.shape[0]):
+            for e in range(cells.shape[1]):
+                mean, power = 0j, 0.0
+                for a in range(size if cells[i, e] >= 0 else 0):
+                    value = gains[i, e] * points[a]
+                    mean += messages[i, e, a] * value
+                    power += messages[i, e, a] * (value.real**2 + value.imag**2)
+                means[e], variances[e] = mean, max(power - mean.real**2 - mean.imag**2, 0.0)
+            rest, spread = observed[i] - means.sum(), noise + variances.sum()
+            for e in range(cells.shape[1]):
+                for a in range(size if cells[i, e] >= 0 else 0):
+                    miss = rest + means[e] - gains[i, e] * points[a]
+                    scores[i, e, a] = -(miss.real**2 + miss.imag**2) / (spread - variances[e])
+                    totals[cells[i, e], a] += scores[i, e, a]
+        for i in range(cells.shape[0]):
+            for e in range(cells.shape[1]):
+                if cells[i, e] >= 0:
+                    for a in range(size):
+                        fresh[a] = totals[cells[i, e], a] - scores[i, e, a]
+                    _normalise(fresh)
+                    for a in range(size):
+                        messages[i, e, a] += _DAMPING * (fresh[a] - messages[i, e, a])
+        share = 0.0
+        for cell in range(count):
+            share += _normalise(totals[cell]) > _SURE
+        if share >= best_share:
+            best, best_share = totals, share
+        if share == count or share < best_share - 0.2 * count:
+            break
+    return best
+
+
+@kernel
+def _normalise(scores: Reals) -> float:
+    """Turn log-likelihoods into probabilities in place, and return the greatest."""
+    top, summed = scores.max(), 0.0
+    for a in range(scores.size):
+        scores[a] = np.exp(max(scores[a] - top, -60.0))
+        summed += scores[a]
+    for a in range(scores.size):
+        scores[a] /= summed
+    return 1 / summed
+
+
+def detect_message_passing(
+    received: Complexes,
+    taps: Complexes,
+    noise_power: float,
+    constellation: Complexes,
+    delay_bins: int,
+    data_rows: int,
+    iterations: int = 30,
+) -> Decisions:
+    """The Gaussian message passing of Raviteja and others. The weakest Doppler leakage is taken as noise."""
+    _, gains = _by_row(received, taps, delay_bins, data_rows)
+    blocks = gains.shape[2]
+    spread = scipy.fft.fft(gains) / blocks
+    powers = np.mean(np.abs(spread) ** 2, axis=1).ravel()
+    order = np.argsort(powers)
+    ignored = min(
+        int(np.searchsorted(np.cumsum(powers[order]), _IGNORED_SHARE_OF_NOISE * noise_power)), order.size - 1
+    )
+    delay, doppler = np.divmod(order[ignored:], blocks)
+    n, k = (index.reshape(-1, 1) for index in np.indices((delay_bins, blocks)))
+    cells = np.where(
+        (delay <= n) & (n - delay < data_rows), (n - delay) * blocks + (k - doppler) % blocks, -1
+    )
+    noise = max(noise_power + powers[order[:ignored]].sum(), 1e-9)
+    observed = dzt(received.astype(complex), delay_bins).ravel()
+    points = np.asarray(constellation, complex)
+    weights = np.ascontiguousarray(spread[delay, n, doppler])
+    beliefs = _pass_messages(observed, cells, weights, noise, points, data_rows * blocks, iterations)
+    return beliefs.argmax(axis=1).reshape(data_rows, blocks)
