@@ -109,6 +109,7 @@ def tcp_bps(near: Host, far: Host, seconds: int) -> float:
         next(line for line in server.stdout if "listening" in line)
         client = ["iperf3", "--client", far.address, "--time", str(seconds), "--omit", "2", "--length", "4K"]
         report = json.loads(near.run(*client, "--json", timeout_s=seconds + 60))
+        server.communicate(timeout=30)
     return float(report["end"]["sum_received"]["bits_per_second"])
 
 
