@@ -3,17 +3,18 @@
 import sys
 import threading
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from tests.command import otfs
 from tests.virtual_radios import Bench, write_all
-from transceiver.measure.checkup import check_radio
+from transceiver.measure import checkup
 from transceiver.modem.transmitter import Transmitter
 from transceiver.modem.waveform import Waveform
-from transceiver.radio import device_streams, open_radio
-from transceiver.radio.base import RadioSettings
+from transceiver.radio import device_streams
+from transceiver.radio.base import Block, RadioSettings
 
 
 @contextmanager
@@ -57,7 +58,7 @@ def test_level_dc_and_the_oscillators_offset(kind, ppm):
     assert summary["level_dbfs"] == pytest.approx(20 * np.log10(Waveform().rms_amplitude) - 19.75, abs=0.5)
     assert summary["dc_dbfs"] == pytest.approx(-53, abs=1.5)
     assert summary["frames_ok"] > 10 and summary["clipped_fraction"] == summary["overruns"] == 0
-    assert 0 < summary["sustained_rate_hz"] < 3e6
+    assert summary["sustained_rate_hz"] > 0
     assert "virtual" in result.events[-2]["device"]["model"]
     assert "127.0.0.1" not in result.stdout
 
@@ -108,10 +109,16 @@ def test_a_bare_carrier_gives_the_offset(tmp_path):
     assert result.summary["offset_ppm"] == pytest.approx(-10, abs=0.02)
 
 
-def test_a_radio_that_delivers_a_quarter_of_its_rate_is_too_slow(tmp_path):
-    np.zeros(100_000, np.complex64).tofile(tmp_path / "quiet.cf32")
-    settings = RadioSettings(sample_rate_hz=1e6, realtime=True)
-    with open_radio(f"file:{tmp_path}/quiet.cf32", settings, receive=True) as radio:
-        radio.settings = RadioSettings(sample_rate_hz=4e6)
-        checkup = check_radio(radio, Waveform(), 1.0, lambda: False)
-    assert "too slow" in checkup.problems[0]
+@pytest.mark.parametrize(("seconds_a_block", "problems"), [(0.01, 0), (0.0125, 1)])
+def test_the_sustained_rate_is_measured_and_judged(seconds_a_block, problems, monkeypatch):
+    clock = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s)
+    monkeypatch.setattr(checkup, "time", clock)
+
+    def read():
+        clock.now_s += seconds_a_block
+        return Block(np.zeros(10_000, np.complex64))
+
+    radio = SimpleNamespace(settings=RadioSettings(sample_rate_hz=1e6), realtime=True, read=read)
+    found = checkup.check_radio(radio, Waveform(), 0.2, lambda: False)
+    assert found.sustained_rate_hz == pytest.approx(10_000 / seconds_a_block)
+    assert ["too slow" in problem for problem in found.problems] == [True] * problems

@@ -201,5 +201,8 @@ def test_both_ends_send_and_receive_at_once(pair):
             list(pool.map(send, radios, sent))
         finally:
             done.set()
-    assert error_db(sent[0], heard[1].result()) < -20
-    assert error_db(sent[1], heard[0].result()) < -20
+        at_a, at_b = (each.result() for each in heard)
+        # Together, as two programs would: each waits for the other to take its last samples.
+        list(pool.map(lambda radio: radio.close(), radios))
+    assert error_db(sent[0], at_b) < -20
+    assert error_db(sent[1], at_a) < -20

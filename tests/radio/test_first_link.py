@@ -6,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from string import Template
 
@@ -48,6 +49,22 @@ def test_a_file_crosses_through_eva_fading(kind, ppm, tmp_path):
             received = finished(receiver)
     assert received.status == 0, received.stderr
     assert subprocess.run(compare, cwd=tmp_path).returncode == 0, received.stdout
+
+
+@pytest.mark.parametrize(("kind", "ppm"), [("pluto", 25), ("b210", 2)])
+def test_a_file_crosses_a_two_way_link_that_loses_samples(kind, ppm, tmp_path):
+    data = np.random.default_rng(0).bytes(100_000)
+    (tmp_path / "sent.bin").write_bytes(data)
+    with Bench(kind, ppm=(ppm, -ppm), channel="eva", doppler_hz=70) as bench:
+        receive, send = documented("Both ways", bench)
+        with started(*receive[1:], cwd=tmp_path) as receiver, started(*send[1:], cwd=tmp_path) as sender:
+            while sender.poll() is None:
+                bench.b.inject("overflow")
+                time.sleep(0.3)
+            results = finished(sender), finished(receiver)
+        assert [result.status for result in results] == [0, 0], results
+        assert bench.a.silent and bench.b.silent
+    assert (tmp_path / "received.bin").read_bytes() == data
 
 
 def test_the_antenna_check_and_the_hardware_report():

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from tests.virtual_radios import KINDS, Bench, joined, listening, wait_until, write_all
-from tools.virtual_radio.board import SETTLING_SAMPLES
 from transceiver.modem.receiver import Receiver
 from transceiver.modem.transmitter import Transmitter
 from transceiver.modem.waveform import PRESETS, Waveform
@@ -90,12 +89,12 @@ def test_the_first_frame_survives_the_burst_of_a_plutos_calibration():
 def test_a_usrps_settling_falls_on_padding_and_not_on_the_frame():
     payloads, frames = make_frames(5, mcs="64qam-3/4")
     with Bench("b210") as bench:
-        bench.a.tap = []
         blocks = send(bench, frames)
-        output = np.concatenate(bench.a.tap)
-    assert [frame.payload for frame in decode(blocks)] == payloads
-    sound = np.flatnonzero(output)
-    assert np.sum(np.diff(sound) > SETTLING_SAMPLES) == len(frames) - 1
+    received, samples = decode(blocks), joined(blocks)
+    assert [frame.payload for frame in received] == payloads
+    for frame in received[1:]:
+        before = samples[frame.start_sample - 500 : frame.start_sample]
+        assert before[:250].std() > 10 * before[350:480].std()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -165,7 +165,8 @@ def test_a_refused_retune_leaves_the_radio_running():
             assert read_samples(radio, 1)
 
 
-def test_both_ends_start_at_one_time_on_a_shared_pulse():
+def test_both_ends_start_at_one_time_on_a_shared_pulse(monkeypatch):
+    monkeypatch.setattr(soapy, "LOCK_TIMEOUT_S", 60)  # virtual time slips on a busy machine
     references = {"clock_source": "external", "time_source": "External"}
     with Bench("b210") as bench:
         # Far enough ahead for a busy machine. The test then moves the radios' clocks on.

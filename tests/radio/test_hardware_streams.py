@@ -98,8 +98,7 @@ def test_a_plutos_overflow_is_found_in_its_flag_register():
     with Bench("pluto") as bench, bench.open(bench.a, "rx") as radio:
         assert not any(block.gap for block in read_samples(radio, 50_000))
         bench.a.inject("overflow")
-        wait_until(lambda: "overflow" not in bench.a.faults or not read_samples(radio, 1))
-        assert sum(block.gap for block in read_samples(radio, 100_000)) == 1
+        assert sum(block.gap for block in read_samples(radio, 350_000)) == 1
 
 
 def test_a_stream_that_stops_after_an_overflow_is_restarted():

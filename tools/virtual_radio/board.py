@@ -15,16 +15,16 @@ FAULTS = {
     "repeat": "deliver the next received samples twice",
     "wedge": "overflow, then deliver nothing until the stream is restarted",
     "stall": "deliver nothing, restarted or not",
-    "short-writes": "take a random part of each write (USRP)",
+    "short-writes": "take a random part of each write (SoapySDR)",
     "stuck-rate": "ignore changes of sample rate",
     "no-reference": "lose the external 10 MHz and PPS (USRP)",
     "swap-iq": "exchange I and Q in the receiver",
     "unplug": "break every connection and refuse new ones",
     "heal": "end all faults",
 }
-SETTLING_SAMPLES = 300
-"""A USRP distorts this many samples at the start of each burst."""
 
+_SETTLING_SAMPLES = 300
+"""A USRP distorts this many samples at the start of each burst."""
 _CALIBRATION_STEP_HZ = 100e6
 _CALIBRATION_SAMPLES = 4000
 _NOISE_DBFS_PER_HZ = -175.0
@@ -150,11 +150,14 @@ class Board:
             count = min(len(samples), tx.capacity - tx.queued)
             if count < needed:
                 return 0
-            if "short-writes" in self.faults and not self.model.is_pluto:
-                count = int(self._random.integers(1, count + 1))
             tx.put(samples[:count], end and count == len(samples), time_ns)
             self.lock.notify_all()
             return count
+
+    def accepted(self, count: int) -> int:
+        """How much of a write the SoapySDR driver is to take."""
+        with self.lock:
+            return int(self._random.integers(count) + 1) if count and "short-writes" in self.faults else count
 
     def host_is_late(self, step_s: float) -> bool:
         """Whether running the clock on would lose samples."""
@@ -175,7 +178,7 @@ class Board:
         if self.tap is not None:
             self.tap.append(signal.copy())
         for start in starts if not self.model.is_pluto else ():
-            settling = signal[start : start + SETTLING_SAMPLES]
+            settling = signal[start : start + _SETTLING_SAMPLES]
             settling[:] = 0.3 * self._noise(len(settling))
         signal *= 10 ** ((self.settings["tx.gain"] - self.model.tx_gain_db[1]) / 20)
         if junk := min(self._calibration_samples, count):

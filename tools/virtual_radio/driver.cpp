@@ -102,6 +102,8 @@ struct Stream {
         return values / 2;
     }
 
+    size_t accepted(size_t count) { return std::stoul(link.ask(line("ACCEPT", count))); }
+
     Connection link;
     const int direction;
     Wire held;
@@ -234,11 +236,12 @@ public:
     int writeStream(SoapySDR::Stream *handle, const void *const *buffers, size_t count, int &flags,
                     long long timeNs, long timeoutUs) override {
         const float *values = static_cast<const float *>(buffers[0]);
-        Wire wire(2 * count);
+        const size_t taken = get(handle).accepted(count);
+        Wire wire(2 * taken);
         std::transform(values, values + wire.size(), wire.begin(),
                        [](float value) { return std::lrint(std::clamp(value, -1.0f, 1.0f) * 32767); });
-        const bool end = flags & SOAPY_SDR_END_BURST;
-        const string request = line("WRITE", count, end, when(flags, timeNs), timeoutUs);
+        const bool end = (flags & SOAPY_SDR_END_BURST) && taken == count;
+        const string request = line("WRITE", taken, end, when(flags, timeNs), timeoutUs);
         const int sent = std::stoi(get(handle).link.ask(request, wire));
         flags = 0;
         return sent > 0 ? sent : SOAPY_SDR_TIMEOUT;
@@ -297,7 +300,8 @@ public:
     int writeStream(SoapySDR::Stream *handle, const void *const *buffers, size_t count, int &flags, long long,
                     long) override try {
         Wire &held = get(handle).held;
-        const size_t size = bufferSize(SOAPY_SDR_TX), taken = std::min(count, size - held.size() / 2);
+        const size_t size = bufferSize(SOAPY_SDR_TX);
+        const size_t taken = get(handle).accepted(std::min(count, size - held.size() / 2));
         const float *values = static_cast<const float *>(buffers[0]);
         // No clipping: above full scale the value wraps around.
         for (size_t i = 0; i < 2 * taken; i++) held.push_back(int16_t(int32_t(values[i] * 32767.999f)));

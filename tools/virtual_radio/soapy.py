@@ -76,6 +76,9 @@ class SoapySession(Session):
         else:
             self.reply(f"{len(reading[1])} {reading[0]}", reading[1].astype("<i2").tobytes())
 
+    def do_accept(self, count: str) -> None:
+        self.reply(self.board.accepted(int(count)))
+
     def do_write(self, count: str, end: str, time_ns: str, timeout_us: str) -> None:
         samples = self.receive_samples(int(count))
         self.reply(self.board.write(samples, end == "1", _time_or_none(time_ns), int(timeout_us) / 1e6))

@@ -107,7 +107,7 @@ def _rows(checkup: "Checkup") -> Iterator[str]:
         yield _row("frames", f"{checkup.frames_ok} good of {examined} examined, SNR {checkup.snr_db:.1f} dB")
     if checkup.frequency_offset_hz is not None:
         ppm = "" if checkup.offset_ppm is None else f", {checkup.offset_ppm:+.2f} ppm"
-        yield _row("offset", f"{checkup.frequency_offset_hz:+.0f} Hz{ppm}")
+        yield _row("offset", f"{round(checkup.frequency_offset_hz):+d} Hz{ppm}")
     for advice in checkup.advice:
         yield _row("advice", advice)
 

@@ -46,7 +46,7 @@ class Device(ABC):
     has_digital_tuner: bool = False
     """Whether the device can move its LO aside and shift the signal back by itself."""
     tx_granule: int = 1
-    """Every write must be a multiple of this many samples. Valid once transmission has started."""
+    """The device sends only whole buffers of this many samples. Valid once transmission has started."""
     underruns: int = 0
 
     @abstractmethod
@@ -89,8 +89,8 @@ class Device(ABC):
         """Queue samples and return how many were taken. With `end`, the last of them ends the burst."""
 
     @abstractmethod
-    def drain(self, timeout_s: float) -> None:
-        """Wait until the bursts that were ended have left the antenna."""
+    def drain(self, expected_s: float) -> None:
+        """Wait until the bursts that were ended have left the antenna, or well past `expected_s`."""
 
     @abstractmethod
     def close(self) -> None:

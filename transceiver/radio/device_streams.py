@@ -152,7 +152,7 @@ class DeviceWriter:
         self._watchdog = _Watchdog("the radio takes no samples")
         self._lead = self._padding
         self._pending = _EMPTY
-        self._in_burst = False
+        self._burst_samples = 0
         self._needs_drain = False
         self._busy_until_s = 0.0
         self._start_s = 0.0
@@ -177,9 +177,10 @@ class DeviceWriter:
         taken = 0
         while self._send(deadline_s) and taken < samples.size:
             piece = samples[taken : taken + block_samples(self._rate_hz)]
-            if not self._in_burst:
+            if not self._burst_samples:
                 # The front end distorts whatever comes first.
-                self._pending, self._lead, self._in_burst = self._lead, self._padding, True
+                self._queue(self._lead)
+                self._lead = self._padding
             self._queue(self._resampler.process(piece) if self._resampler else piece)
             taken += piece.size
             if time.monotonic() > deadline_s and taken < samples.size:
@@ -190,12 +191,13 @@ class DeviceWriter:
         if self._oscillator:
             samples = self._oscillator.process(samples)
         self._pending = np.concatenate([self._pending, samples])
+        self._burst_samples += samples.size
         parts = self._pending.view(np.float32)
         np.clip(parts, -_LIMIT, _LIMIT, out=parts)
 
     def _send(self, deadline_s: float, end: bool = False) -> bool:
         """Hand over all whole granules of what is pending; return False if the time ran out first."""
-        while size := self._pending.size - self._pending.size % self._device.tx_granule:
+        while (size := self._pending.size - self._burst_samples % self._device.tx_granule) > 0:
             began_s = time.monotonic()
             count = self._device.write(self._pending[:size], end, min(max(deadline_s - began_s, 0.0), 0.1))
             self._pending = self._pending[count:]
@@ -216,25 +218,23 @@ class DeviceWriter:
         self._busy_until_s = min(self._busy_until_s, max(now_s, self._start_s) + _MAX_QUEUE_S)
 
     def end_burst(self, timeout_s: float = float("inf")) -> None:
-        if not self._in_burst:
+        if not self._burst_samples:
             return
-        self._in_burst = False
         if self._resampler:
             self._queue(self._resampler.flush())
         # The end flag needs samples to ride on: an empty write counts as a timeout.
-        size = self._padding.size + -(self._pending.size + self._padding.size) % self._device.tx_granule
+        size = self._padding.size + -(self._burst_samples + self._padding.size) % self._device.tx_granule
         self._queue(np.zeros(size, np.complex64))
         self._send(time.monotonic() + timeout_s, end=True)
-        self._pending = _EMPTY
+        self._pending, self._burst_samples = _EMPTY, 0
 
     def finish(self, drain: bool = True) -> None:
         """End the burst and, if `drain`, wait a bounded time until everything has left the antenna."""
         self.end_burst(STALL_S + max(self._start_s - time.monotonic(), 0.0) if drain else 0.1)
         if drain and self._needs_drain:
             self._needs_drain = False
-            self._device.drain(max(self._busy_until_s - time.monotonic(), 0.0) + STALL_S)
+            self._device.drain(max(self._busy_until_s - time.monotonic(), 0.0))
 
     def abandon(self) -> None:
         """Forget what is held, so that `finish` has nothing to wait for."""
-        self._in_burst = self._needs_drain = False
-        self._pending = _EMPTY
+        self._pending, self._burst_samples, self._needs_drain = _EMPTY, 0, False

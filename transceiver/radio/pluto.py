@@ -194,13 +194,15 @@ class PlutoDevice(Device):
         steps = np.rint(samples[: self.tx_granule] * _RX_FULL_SCALE)
         with _iio_errors():
             self._sdr.tx(steps * (_TX_FULL_SCALE // _RX_FULL_SCALE))
-        if self._blocks["tx"] % _BLOCKS_PER_FLAG_CHECK == 0:
-            # Running dry between two bursts raises the flag too.
-            self.underruns += self._take_flag("tx") and self._blocks["tx"] > 0
-        self._blocks["tx"] = 0 if last else self._blocks["tx"] + 1
+        count = self._blocks["tx"] + 1
+        # Not before a queue has built up, since looking takes time. The first look only clears the flag,
+        # which running dry between two bursts has raised.
+        if count % _BLOCKS_PER_FLAG_CHECK == 0:
+            self.underruns += self._take_flag("tx") and count > _BLOCKS_PER_FLAG_CHECK
+        self._blocks["tx"] = 0 if last else count
         return self.tx_granule
 
-    def drain(self, timeout_s: float) -> None:
+    def drain(self, expected_s: float) -> None:
         # A write returns only when a kernel buffer is free, so these push out everything before them.
         with _iio_errors():
             for _ in range(_KERNEL_BUFFERS["tx"] + 1):

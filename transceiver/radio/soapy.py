@@ -19,8 +19,11 @@ _CODES: dict[Direction, int] = {"tx": 0, "rx": 1}
 _TIMEOUT, _CORRUPTION, _OVERFLOW, _NOT_SUPPORTED, _TIME_ERROR, _UNDERFLOW = -1, -3, -4, -5, -6, -7
 _END_BURST, _HAS_TIME = 2, 4
 _METHODS = {"sample_rate": "SampleRate", "frequency": "Frequency", "bandwidth": "Bandwidth", "gain": "Gain"}
-_PLUTO_WRITE_FAILED = 3
+_DISGUISED_FAILURE = 3
 """SoapyPlutoSDR returns a log level where it means an error, which looks like three samples written."""
+_FAILURES_IN_A_ROW, _LARGE_WRITE_SAMPLES = 3, 256
+"""So many large writes do not all stop at three samples by chance."""
+_ACKNOWLEDGEMENT_S, _DRAIN_MARGIN_S = 2.0, 0.25
 _PLUTO_KERNEL_BUFFERS = 4
 _DEBIAN_MODULES = {"uhd": "uhd", "hackrf": "hackrf", "lime": "lms7", "bladerf": "bladerf", "rtlsdr": "rtlsdr"}
 
@@ -65,6 +68,7 @@ class SoapyDevice(Device):
         self._tx_time_ns: int | None = None
         self._has_status = True
         self._bursts_in_flight = 0
+        self._suspect_writes = 0
         self._device = self._make(arguments)
         with _driver_errors("describe itself"):
             self.info = {"model": self._device.getHardwareKey(), **dict(self._device.getHardwareInfo())}
@@ -72,7 +76,7 @@ class SoapyDevice(Device):
             self.full_duplex = all(self._ask("getFullDuplex", d) for d in self.directions)
             self.has_digital_tuner = all("BB" in self._ask("listFrequencies", d) for d in self.directions)
             self.has_time = self._device.hasHardwareTime()
-            self._is_pluto = self._device.getDriverKey() == "PlutoSDR"
+            self._is_pluto = "pluto" in self._device.getDriverKey().lower()
         if self._is_pluto:
             _open_plutos.add(self)
 
@@ -206,8 +210,10 @@ class SoapyDevice(Device):
         if count in (0, _TIMEOUT, _UNDERFLOW):
             self.underruns += count == _UNDERFLOW
             return 0
-        if count < 0 or (self._is_pluto and count == _PLUTO_WRITE_FAILED):
-            reason = self._soapy.errToStr(count) if count < 0 else "a write failed"
+        suspect = count == _DISGUISED_FAILURE and samples.size > _LARGE_WRITE_SAMPLES
+        self._suspect_writes = self._suspect_writes + 1 if suspect else 0
+        if count < 0 or self._suspect_writes >= _FAILURES_IN_A_ROW:
+            reason = self._soapy.errToStr(count) if count < 0 else "writes fail"
             raise RadioError(f"the radio stopped transmitting: {reason}; check its cable")
         self._tx_time_ns = None
         self._bursts_in_flight += end and count == samples.size
@@ -229,13 +235,17 @@ class SoapyDevice(Device):
             self._bursts_in_flight = max(self._bursts_in_flight - 1, 0)
         return status.ret in (_UNDERFLOW, _CORRUPTION) or (status.ret == 0 and status.flags != 0)
 
-    def drain(self, timeout_s: float) -> None:
+    def drain(self, expected_s: float) -> None:
         if self._is_pluto:
             # A write returns only when a kernel buffer is free, so these push out everything before them.
-            for _ in range(_PLUTO_KERNEL_BUFFERS + 1):
-                self.write(np.zeros(self.tx_granule, np.complex64), True, timeout_s)
+            zeros = np.zeros((_PLUTO_KERNEL_BUFFERS + 1) * self.tx_granule, np.complex64)
+            while zeros.size and (count := self.write(zeros, True, _ACKNOWLEDGEMENT_S)):
+                zeros = zeros[count:]
         else:
-            deadline_s = time.monotonic() + timeout_s
+            # Only a device with real bursts may say that one has gone; for the rest, the time must do.
+            deadline_s = (
+                time.monotonic() + expected_s + (_ACKNOWLEDGEMENT_S if self.has_time else _DRAIN_MARGIN_S)
+            )
             while self._bursts_in_flight and time.monotonic() < deadline_s:
                 if not self._take_status(0.0):
                     time.sleep(0.002)
