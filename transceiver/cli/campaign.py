@@ -41,7 +41,7 @@ def run(
     from transceiver.config.text import read_text
     from transceiver.measure.campaign.conduct import conduct
     from transceiver.measure.campaign.plan_file import parse_plan
-    from transceiver.measure.campaign.runner import Station
+    from transceiver.measure.campaign.station import Station
     from transceiver.measure.position.gpsd import parse_address
     from transceiver.radio import open_radio
     from transceiver.view.campaign_rows import CampaignRows
@@ -96,6 +96,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one HTML page that opens offline, with CSV and GeoJSON beside it."""
+    from transceiver.measure.campaign.reprocess import REPROCESSED, reprocess_recordings
     from transceiver.measure.campaign.results import load_results
     from transceiver.view.report import REPORT_FILES
 
@@ -103,11 +104,10 @@ def report(
     if not reprocess and (receiver or workers or scheduler):
         raise InputError("--receiver, --workers and --scheduler apply only with --reprocess")
     results = load_results(folder, tracks or ())
-    if not overwrite and (taken := [name for name in REPORT_FILES if (destination / name).exists()]):
+    names = REPORT_FILES + (REPROCESSED,) * reprocess
+    if not overwrite and (taken := [name for name in names if (destination / name).exists()]):
         raise InputError(f"{destination / taken[0]} exists; choose another --output or pass --overwrite")
     if reprocess:
-        from transceiver.measure.campaign.reprocess import reprocess_recordings
-
         receiver = _warm_up(results.manifest.plan, receiver)
         again = reprocess_recordings(folder, results, destination, receiver, workers, scheduler)
         results = load_results(folder, tracks or (), again)

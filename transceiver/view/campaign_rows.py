@@ -19,7 +19,8 @@ class CampaignRows:
         if kind == "start":
             text = self._start(event)
         elif kind == "step":
-            text = f"step {event['step'] + 1} of {len(self._plan.steps)}: {self._plan.steps[event['step']].describe()}"
+            steps = self._plan.steps
+            text = f"step {event['step'] + 1} of {len(steps)}: {steps[event['step']].describe()}"
         elif kind == "incident":
             text = event["message"]
         elif kind == "sent":

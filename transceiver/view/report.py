@@ -171,7 +171,7 @@ def _channel_cards(results: Results, curve: DopplerCurve) -> Iterator[str]:
         caption = (
             f"Half of the soundings lie within {curve.median_error_hz:.1f} Hz of the prediction. {caption}"
         )
-    paths = "The paths fitted to each sounding; grey where there is none."
+    paths = "Fitted paths, with delay and power relative to each frame's strongest. Grey: no sounding."
     yield _card(plots.doppler_against_geometry(results, curve), "Doppler shift", caption)
     yield _card(plots.delay_profile(results), "Power delay profile", paths)
     yield _card(plots.doppler_spectrum(results, curve), "Doppler spectrum", paths)

@@ -63,7 +63,7 @@ class _TimeAxis:
 
 
 def _dots(axes: Axes, x: Reals, y: Reals, **style: object) -> None:
-    size = 4.5 if len(x) < 300 else 2.5
+    size = 4.5 if len(x) < 300 else 3
     axes.plot(x, y, "o", ms=size, mew=0, rasterized=len(x) > _MAX_VECTOR_POINTS, **style)  # type: ignore[arg-type]
 
 
@@ -94,7 +94,15 @@ def _series(results: Results) -> list[tuple[str, str, list[Interval]]]:
 
 def _legend(figure: Figure, axes: Axes, columns: int) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles[:20], labels[:20], loc="outside upper left", ncols=columns, handletextpad=0.3)
+    figure.legend(
+        handles[:20],
+        labels[:20],
+        loc="outside upper left",
+        ncols=columns,
+        handletextpad=0.4,
+        handlelength=1.4,
+        columnspacing=1.2,
+    )
 
 
 def track_map(results: Results, by_loss: bool) -> Figure | None:
@@ -182,7 +190,7 @@ def loss_against(
     if not axes.lines:
         return None
     axes.set_ylim(-4, 104)
-    _legend(figure, axes, 2)
+    _legend(figure, axes, 2 if len({step.waveform_name for step in results.manifest.plan.steps}) > 1 else 4)
     return figure
 
 
@@ -190,24 +198,27 @@ def doppler_against_geometry(results: Results, curve: DopplerCurve) -> Figure:
     time = _TimeAxis(results)
     figure, axes = _axes(_WIDE, time.label, "Doppler (Hz)")
     times = time(curve.utc_s)
-    _dots(axes, times, curve.measured_hz, color=_BLUE, label="Measured, strongest path")
+    _dots(axes, times, curve.measured_hz, color=_BLUE, label="Measured, strongest path", zorder=3)
     if curve.fitted_to == "geometry":
         breaks = 1 + np.flatnonzero((np.diff(curve.frequency_hz) != 0) | (np.diff(curve.utc_s) > MAX_GAP_S))
         line = (np.insert(values, breaks, np.nan) for values in (times, curve.predicted_hz))
-        axes.plot(*line, color=_ORANGE, lw=1.2, label="Predicted from the track, direct path")
+        axes.plot(
+            *line,
+            color="#f5b073",
+            lw=6,
+            solid_capstyle="round",
+            label="Predicted from the track, direct path",
+        )
     axes.set_xlim(time.limits)
     _legend(figure, axes, 2)
     return figure
 
 
 def delay_profile(results: Results) -> Figure:
-    positions = []
-    for _, sounding in results.soundings:
-        delays_us = 1e6 * np.array([echo.delay_s for echo in sounding.paths])
-        positions.append(delays_us)
+    positions = [1e6 * np.array([echo.delay_s for echo in s.paths]) for _, s in results.soundings]
     plan = results.manifest.plan
     bin_us = 1e6 * plan.steps[0].waveform.samples_per_symbol / plan.sample_rate_hz
-    return _heat_map(results, positions, bin_us, "Delay after the strongest path (\u00b5s)")
+    return _heat_map(results, positions, bin_us, "Relative delay (\u00b5s)")
 
 
 def doppler_spectrum(results: Results, curve: DopplerCurve) -> Figure:
@@ -229,7 +240,7 @@ def _heat_map(results: Results, positions: list[Reals], resolution: float, label
     heights = np.concatenate(positions)
     low, high = np.percentile(heights, (0.5, 99.5)) + np.array([-0.5, 0.5]) * resolution
     usual_gap = float(np.percentile(np.diff(times), 75)) if len(times) > 1 else time.limits[1]
-    columns = int(np.clip(time.limits[1] / max(usual_gap, 1e-9), 1, _HEAT_COLUMNS))
+    columns = int(np.clip(time.limits[1] / max(2 * usual_gap, 1e-9), 1, _HEAT_COLUMNS))
     summed, _, _ = np.histogram2d(
         heights,
         np.repeat(times, [len(row) for row in positions]),
@@ -238,7 +249,7 @@ def _heat_map(results: Results, positions: list[Reals], resolution: float, label
         weights=powers,
     )
     counts = np.histogram(times, columns, time.limits)[0]
-    width = 1.6
+    width = 2.2
     mean = gaussian_filter1d(summed, width, axis=0, mode="constant") * width * math.sqrt(2 * math.pi)
     image = np.where(counts, 10 * np.log10(mean / np.maximum(counts, 1) + 1e-9), np.nan)
     figure, axes = _axes(_WIDE, time.label, label)
@@ -247,7 +258,7 @@ def _heat_map(results: Results, positions: list[Reals], resolution: float, label
         image, colormaps["magma"].with_extremes(bad="#dfe4e9"), aspect="auto", origin="lower",
         extent=(*time.limits, low, high), vmin=-DYNAMIC_RANGE_DB, vmax=0, interpolation="none",
     )  # fmt: skip
-    figure.colorbar(drawn, label="Below the strongest path (dB)", pad=0.012, aspect=25)
+    figure.colorbar(drawn, label="Relative power (dB)", pad=0.012, aspect=25)
     return figure
 
 

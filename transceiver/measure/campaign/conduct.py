@@ -20,7 +20,8 @@ from transceiver.measure.campaign.folder import (
     software_version,
 )
 from transceiver.measure.campaign.plan import Plan
-from transceiver.measure.campaign.runner import Runner, Station
+from transceiver.measure.campaign.runner import Runner
+from transceiver.measure.campaign.station import Station
 from transceiver.measure.position.gpsd import Gpsd
 from transceiver.measure.utc import format_utc
 
@@ -71,7 +72,9 @@ def conduct(
         if resumed:
             emit({"event": "incident", "utc_s": station.now_s(), "message": "Resumed after a stop."})
         if gpsd:
-            stack.enter_context(Gpsd(gpsd, lambda fix: emit({"event": "position"} | asdict(fix))))
+            station.gps = stack.enter_context(
+                Gpsd(gpsd, lambda fix: emit({"event": "position"} | asdict(fix)))
+            )
         stack.callback(station.close)  # the transmitter falls silent before anything else is tidied
         Runner(manifest, folder, station, emit, stop or threading.Event()).run()
     return dict(totals)

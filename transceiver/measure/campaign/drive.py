@@ -18,7 +18,7 @@ from transceiver.link.payloads import pattern
 from transceiver.measure.campaign.conduct import conduct
 from transceiver.measure.campaign.plan import Plan
 from transceiver.measure.campaign.plan_file import parse_plan
-from transceiver.measure.campaign.runner import Station
+from transceiver.measure.campaign.station import Station
 from transceiver.measure.position.gpx import format_gpx
 from transceiver.measure.position.track import EARTH_RADIUS_M, Fix
 from transceiver.measure.utc import format_utc
@@ -61,7 +61,7 @@ dwell_s = 0.5
 
 
 def car_place(time_s: float) -> complex:
-    """A winding road, taken at between 40 and 135 km/h."""
+    """A winding road, taken at between 40 and 150 km/h."""
     east_m = -520 + 23 * time_s - 95 * math.sin(time_s / 8)
     return complex(east_m, -90 + 0.2 * east_m - 110 * (1 - math.cos(east_m / 150)))
 

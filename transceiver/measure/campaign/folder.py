@@ -102,6 +102,11 @@ def _write_durably(path: Path, text: str) -> None:
         os.fsync(file.fileno())
 
 
+def has_room(folder: Path) -> bool:
+    """Whether recordings may grow. The last of the disk is kept for the results."""
+    return shutil.disk_usage(folder).free > _SPARE_BYTES
+
+
 def disk_warning(folder: Path, manifest: Manifest, now_s: float) -> str | None:
     """Say so if the disk may fill before the end, or within eight hours where the plan has no end."""
     plan = manifest.plan

@@ -94,8 +94,8 @@ class Plan(Outline):
         return [0.0, *itertools.accumulate(step.dwell_s for step in self.steps)]
 
     def slot_at(self, utc_s: float) -> Slot:
-        """Both ends find the same slot from their clocks alone. A lone step never ends."""
-        if len(self.steps) == 1:
+        """Both ends find the same slot from their clocks alone."""
+        if len(self.steps) == 1 and self.record == "none":  # nothing changes, so nothing need settle
             return Slot(0, -math.inf, math.inf)
         # The microsecond keeps a clock that stands exactly on an edge from rounding into the old slot.
         elapsed_s = utc_s + 1e-6 - (self.start_utc or 0)

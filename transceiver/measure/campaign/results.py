@@ -28,6 +28,7 @@ class Incident:
 
 @dataclass(frozen=True)
 class Recording:
+    utc_s: float
     path: str
     """Relative to the campaign folder."""
     step: int

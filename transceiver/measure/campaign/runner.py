@@ -1,65 +1,29 @@
 """One end of a campaign: follow the timetable, and outlast the radio's troubles."""
 
 import contextlib
+import re
 import threading
-import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from transceiver.arrays import Samples
 from transceiver.errors import InputError, RadioError
 from transceiver.link.payloads import PatternSource
 from transceiver.link.receiving import Receiving
+from transceiver.link.recorder import Recorder
 from transceiver.link.threads import POLL_S, Crew
 from transceiver.link.transmitting import Transmitting
-from transceiver.measure.campaign.folder import Event, Manifest
-from transceiver.measure.campaign.plan import Plan, Role, Slot
+from transceiver.measure.campaign.folder import RECORDINGS, Event, Manifest, has_room
+from transceiver.measure.campaign.plan import Slot
+from transceiver.measure.campaign.station import Station, Window
 from transceiver.measure.campaign.survey import Survey
+from transceiver.measure.utc import format_utc
 from transceiver.modem.frame import FrameKind
 from transceiver.modem.transmitter import Transmitter
-from transceiver.radio.base import Block, Radio, RadioSettings
+from transceiver.radio.base import Radio
 
 _RETRY_S = 1.0
 _DRAIN_S = 2.0
-_SILENCE_S = 3.0
-
-
-@dataclass
-class Station:
-    """A radio that can be opened again, and the clock that it follows."""
-
-    role: Role
-    open_radio: Callable[[RadioSettings], Radio]
-    settings: RadioSettings = field(default_factory=RadioSettings)
-    receiver: str = "fast"
-    now_s: Callable[[], float] = time.time
-    _radio: Radio | None = None
-
-    def tuned(self, plan: Plan, step: int) -> Radio:
-        wanted = plan.radio_settings(plan.steps[step], self.role, self.settings)
-        if self._radio is None:
-            self._radio = self.open_radio(wanted)
-        else:
-            self._radio.tune(wanted)
-        return self._radio
-
-    def rehearse(self, plan: Plan) -> None:
-        """Try every setting, sending nothing, so that one out of range is refused before the drive."""
-        settings = {
-            plan.radio_settings(step, self.role, self.settings): n for n, step in enumerate(plan.steps)
-        }
-        for step in settings.values():
-            try:
-                self.tuned(plan, step)
-            except InputError as error:
-                raise InputError(f"step {step + 1} ({plan.steps[step].describe()}): {error}") from None
-
-    def close(self) -> None:
-        radio, self._radio = self._radio, None
-        if radio:
-            with contextlib.suppress(RadioError):
-                radio.close()
 
 
 class Runner:
@@ -75,7 +39,7 @@ class Runner:
     ) -> None:
         self._plan, self._end_s, self._folder = manifest.plan, manifest.end_s, folder
         self._station, self._emit, self._stop = station, emit, stop
-        self._lost = False
+        self._lost, self._has_room = False, True
         # Receivers leave a slot first, so that each frame they wait for was really sent.
         self._margin_s = self._plan.settle_s / (2 if station.role == "tx" else 1)
 
@@ -101,22 +65,61 @@ class Runner:
         if self._lost:
             self._incident("Radio back.")
         self._lost = False
-        read_back = {key: value for key, value in asdict(radio.settings).items() if key != "overwrite"}
+        read_back = {
+            key: value for key, value in asdict(radio.settings).items() if type(value) in (int, float, str)
+        }
         self._emit({"event": "step", "utc_s": self._station.now_s(), "step": slot.step, "radio": read_back})
         (self._transmit if self._station.role == "tx" else self._receive)(radio, slot)
 
     def _receive(self, radio: Radio, slot: Slot) -> None:
         plan, station = self._plan, self._station
-        start_s = max(slot.start_s, station.now_s()) + plan.settle_s
-        window = _Window(radio, start_s, slot.end_s, station.now_s, self._incident)
-        receiving = Receiving(window, plan.steps[slot.step].waveform, station.receiver)
-        survey = Survey(plan, slot.step, receiving.receiver, self._emit, live=radio.realtime)
-        receiving.listeners.append(survey)
         with contextlib.ExitStack() as stack:
+            recorder = stack.enter_context(self._recording(radio, slot.step))
+            start_s = max(slot.start_s, station.now_s()) + plan.settle_s
+            window = Window(radio, start_s, slot.end_s, station.now_s, self._incident)
+            receiving = Receiving(window, plan.steps[slot.step].waveform, station.receiver)
+            survey = Survey(plan, slot.step, receiving.receiver, self._emit, live=radio.realtime)
+            receiving.listeners = [survey, recorder] if recorder else [survey]
             stack.callback(survey.finish)
             receiving.start(stack.enter_context(Crew()))
             while not receiving.done.wait(POLL_S) and not self._stop.is_set():
-                pass
+                if recorder and not self._may_record():
+                    receiving.listeners = [survey]
+
+    @contextlib.contextmanager
+    def _recording(self, radio: Radio, step: int) -> Iterator[Recorder | None]:
+        """A recorder for this slot, if the plan wants one. Trouble with the disk never ends the campaign."""
+        recorder = None
+        if self._plan.record != "none" and self._may_record():
+            now_s = self._station.now_s()
+            name = f"{RECORDINGS}/{re.sub('[-:.]', '', format_utc(now_s))}-step{step + 1}.sigmf-meta"
+            try:
+                (self._folder / RECORDINGS).mkdir(exist_ok=True)
+                recorder = Recorder(
+                    self._folder / name,
+                    replace(radio.settings, overwrite=False),
+                    realtime=radio.realtime,
+                    waveform=self._plan.steps[step].waveform,
+                    receiver=self._station.receiver,
+                    sample_format="cs16",
+                    position=self._station.position,
+                )
+                self._emit({"event": "recording", "utc_s": now_s, "step": step, "path": name})
+            except (OSError, InputError) as error:
+                self._incident(f"Not recording this step: {error}")
+        try:
+            yield recorder
+        finally:
+            if recorder:
+                recorder.finish()
+                if recorder.failed.is_set() or recorder.dropped_samples:
+                    self._incident(f"The disk did not take all of {name}.")
+
+    def _may_record(self) -> bool:
+        had_room, self._has_room = self._has_room, has_room(self._folder)
+        if had_room and not self._has_room:
+            self._incident("The disk is nearly full: recording stops, and measuring goes on.")
+        return self._has_room
 
     def _transmit(self, radio: Radio, slot: Slot) -> None:
         step, now_s = self._plan.steps[slot.step], self._station.now_s
@@ -147,52 +150,3 @@ class Runner:
 
     def _incident(self, message: str) -> None:
         self._emit({"event": "incident", "utc_s": self._station.now_s(), "message": message})
-
-
-class _Window(Radio):
-    """What a radio hears between two times, as a stream of its own with each block timed in UTC."""
-
-    def __init__(
-        self,
-        radio: Radio,
-        start_s: float,
-        end_s: float,
-        now_s: Callable[[], float],
-        warn: Callable[[str], None],
-    ) -> None:
-        self.settings, self.realtime = radio.settings, radio.realtime
-        self._radio, self._start_s, self._end_s, self._now_s, self._warn = radio, start_s, end_s, now_s, warn
-        self._heard_s: float | None = now_s()
-        self._begun = False
-
-    def read(self, timeout_s: float = 0.1) -> Block | None:
-        if self._now_s() >= self._end_s:
-            raise EOFError
-        try:
-            block = self._radio.read(timeout_s)
-        except EOFError:
-            raise RadioError("its stream ended") from None
-        now_s = self._now_s()
-        if block is None:
-            if self._heard_s is not None and now_s - self._heard_s > _SILENCE_S:
-                self._warn(f"No samples from the radio for {_SILENCE_S:g} s.")
-                self._heard_s = None
-            return None
-        self._heard_s = now_s
-        utc_s = now_s - block.samples.size / (self.settings.sample_rate_hz or 1)
-        if utc_s < self._start_s or now_s > self._end_s:
-            return None
-        begun, self._begun = self._begun, True
-        return replace(block, time_s=utc_s) if begun else Block(block.samples, time_s=utc_s)
-
-    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
-        return self._radio.write(samples, timeout_s)
-
-    def end_burst(self) -> None:
-        self._radio.end_burst()
-
-    def tune(self, settings: RadioSettings) -> None:
-        self._radio.tune(settings)
-
-    def close(self) -> None:
-        """The radio outlives its windows."""

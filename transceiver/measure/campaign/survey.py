@@ -62,15 +62,22 @@ class _Tally:
 
 
 class Survey(Listener):
-    """Emits "interval" and "sounding" events for one turn of a step. `Block.time_s` must be UTC.
+    """Emits "interval" and "sounding" events for one turn of a step.
 
     The transmitter sends frames back to back, so every frame-length of samples without a frame
     counts as a loss. A stretch with no coverage thus shows as lost, while samples that the host
     itself dropped do not. With a `live` radio, gaps are overruns, and sounding's time is rationed.
+    `Block.time_s` is UTC; blocks without it are timed from `start_s`.
     """
 
     def __init__(
-        self, plan: Plan, step: int, receiver: Receiver, emit: Callable[[Event], None], live: bool
+        self,
+        plan: Plan,
+        step: int,
+        receiver: Receiver,
+        emit: Callable[[Event], None],
+        live: bool,
+        start_s: float = 0.0,
     ) -> None:
         self._plan, self._index, self._step = plan, step, plan.steps[step]
         self._receiver, self._emit, self._live = receiver, emit, live
@@ -81,7 +88,7 @@ class Survey(Listener):
         self._samples = 0
         self._accounted = 0
         """Every frame that ends before this sample has been counted."""
-        self._origin_s = -math.inf
+        self._origin_s = start_s
         """When sample 0 would have come, had the stream had no gaps."""
         self._sounding_due_s = 0.0 if plan.soundings_per_second else math.inf
 
@@ -90,7 +97,10 @@ class Survey(Listener):
         # Between gaps the count of samples keeps the time, which is steadier than their arrival.
         if block.gap or not self._samples:
             self._end_run()
-            self._origin_s = max((block.time_s or 0) - self._samples / rate_hz, self._origin_s)
+            if block.time_s is None:
+                self._origin_s += (block.lost_samples or 0) / rate_hz
+            else:
+                self._origin_s = max(block.time_s - self._samples / rate_hz, self._origin_s)
         now_s = self._utc_s(self._samples)
         if self._tally and now_s - self._tally.start_s >= self._plan.interval_s - 1e-4:
             # The receiver may still hold up to two frames that it has yet to deliver.

@@ -34,7 +34,7 @@ class Gpsd:
 
     def __init__(self, address: str, on_fix: Callable[[Fix], None] | None = None) -> None:
         self._name = address
-        self._address = _parse_address(address)
+        self._address = parse_address(address)
         self._on_fix = on_fix
         self._fix: Fix | None = None
         self._clock_is_wrong = False
@@ -115,7 +115,7 @@ def parse_report(line: bytes) -> Fix | None:
         return None
 
 
-def _parse_address(address: str) -> tuple[str, int]:
+def parse_address(address: str) -> tuple[str, int]:
     try:
         parts = urlsplit(f"//{address.removeprefix('gpsd://')}")
         if parts.hostname and parts.hostname.encode("idna") and not parts.path:

@@ -17,7 +17,8 @@ class SoundingStream(Listener):
     """Sounds every frame of `receiver`, or with a `live` radio as many as there is time for.
 
     `on_frame_done` gets each frame that was not skipped, the time at which it began, and its
-    sounding unless it showed no path. `origin_utc_s` is the time of a recording's first sample.
+    sounding unless it showed no path. `origin_utc_s` is the time of a recording's first sample;
+    `by_clock` takes it from this machine's clock instead, as it does the length of unmeasured gaps.
     """
 
     def __init__(
@@ -27,11 +28,12 @@ class SoundingStream(Listener):
         *,
         live: bool,
         origin_utc_s: float | None = None,
+        by_clock: bool = False,
         calibration_db: float | None = None,
     ) -> None:
         self.frames_sounded = self.frames_skipped = 0
         self._receiver, self._on_frame_done = receiver, on_frame_done
-        self._live, self._origin_utc_s = live, origin_utc_s
+        self._live, self._origin_utc_s, self._by_clock = live, origin_utc_s, by_clock
         self._sounder = Sounder(receiver.waveform, receiver.sample_rate_hz, calibration_db)
         self._pacer = Pacer()
         self._samples = 0
@@ -40,11 +42,11 @@ class SoundingStream(Listener):
     def on_block(self, block: Block) -> None:
         rate_hz = self._receiver.sample_rate_hz
         began_utc_s = time.time() - block.samples.size / rate_hz
-        if self._live and self._origin_utc_s is None:
+        if self._by_clock and self._origin_utc_s is None:
             self._origin_utc_s = began_utc_s
         if block.gap and block.lost_samples is not None:
             self._lost_s += block.lost_samples / rate_hz
-        elif block.gap and self._live and self._origin_utc_s:
+        elif block.gap and self._by_clock and self._origin_utc_s:
             self._lost_s = max(self._lost_s, began_utc_s - self._origin_utc_s - self._samples / rate_hz)
         self._samples += block.samples.size
         self._receiver.detail = self._pacer.ready()
@@ -53,9 +55,7 @@ class SoundingStream(Listener):
         start_s = frame.start_sample / self._receiver.sample_rate_hz + self._lost_s
         if self._live and not (frame.detail and self._pacer.ready()):
             if not self.frames_skipped:
-                _log.warning(
-                    "this host cannot sound every frame at this rate, so it skips some; a recording loses none"
-                )
+                _log.warning("too many frames to sound live, so some are skipped; --record keeps all")
             self.frames_skipped += 1
             return
         with self._pacer.working(self._live):

@@ -1,0 +1,137 @@
+"""`otfs sound`."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from transceiver.cli.capture_options import RecordOptions, RecordTo
+from transceiver.cli.groups import quantity
+from transceiver.cli.listening import ListenOptions
+from transceiver.cli.options import Interval, Json, is_file
+from transceiver.cli.output import Output
+from transceiver.cli.view_option import ViewOptions
+from transceiver.errors import InputError, LinkError
+from transceiver.view.terminal import scaled
+
+if TYPE_CHECKING:
+    from transceiver.measure.sounding.export import Export
+    from transceiver.measure.sounding.sounder import Response, Sounding
+    from transceiver.modem.frame import Frame
+
+Exports = Annotated[
+    list[Path] | None,
+    typer.Option("--output", "--export", metavar="FILE", help="Save as .csv, .npz or .mat; may repeat."),
+]
+Calibration = Annotated[
+    float | None,
+    quantity("--calibration-db", unit="dB", least=-200, most=200, help="The dBm that read as 0 dBFS."),
+]
+
+
+def command(
+    options: ListenOptions,
+    recording: RecordOptions,
+    view: ViewOptions,
+    paths: Exports = None,
+    calibration_db: Calibration = None,
+    record: RecordTo = None,
+    interval_s: Interval = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Measure the channel in each frame: its paths, spreads and offsets."""
+    from transceiver.link.watch import Watch
+    from transceiver.measure.sounding.export import check_export, open_export
+    from transceiver.measure.sounding.stream import SoundingStream
+    from transceiver.view.sounding_rows import HEADING
+
+    paths = list({path.resolve(): path for path in paths or ()}.values())
+    for path in paths:
+        check_export(path, options.overwrite)
+    output = Output(as_json)
+    with ExitStack() as stack:
+        listening = stack.enter_context(options.listen())
+        radio, receiving = listening.radio, listening.receiving
+        recorder = stack.enter_context(
+            recording.recorder(record, radio, listening.waveform, listening.receiver)
+        )
+        exports: list[Export] = []
+        printer = _Printer(output, exports, interval_s)
+        stream = SoundingStream(
+            receiving.receiver,
+            printer.show,
+            live=radio.realtime,
+            origin_utc_s=_started_utc_s(radio.settings.metadata.get("started")),
+            by_clock=not is_file(options.spec),
+            calibration_db=calibration_db,
+        )
+        watch = Watch(receiving)
+        receiving.receiver.detail = True
+        receiving.listeners += filter(None, (recorder, stream, watch))
+        stack.enter_context(view.serve(receiving))
+        # Last, so that a run that cannot start leaves no empty files.
+        exports += (stack.enter_context(open_export(path, options.overwrite)) for path in paths)
+        title = f"Sounding {options.spec} at {scaled(receiving.sample_rate_hz, 'S/s')}\n{HEADING}"
+        output.event("start", {"radio": options.spec, "sample_rate_hz": receiving.sample_rate_hz}, title)
+        listening.run(output.closed)
+
+        stats = receiving.stats
+        summary = {
+            "frames_sent": None,
+            **{name: getattr(stats, name) for name in ("frames_ok", "frames_failed", "payload_bytes")},
+            "overruns": receiving.overruns,
+            "frames_sounded": stream.frames_sounded,
+            "frames_skipped": stream.frames_skipped,
+        }
+        if recorder:
+            recorder.finish()
+            summary |= recorder.summary()
+        output.event("summary", summary, printer.closing_text(summary))
+    if not stats.frames_ok:
+        raise LinkError(f"nothing decoded: {watch.diagnose().message}")
+
+
+def _started_utc_s(started: object) -> float | None:
+    from transceiver.measure.utc import parse_utc
+
+    try:
+        return parse_utc(started)
+    except InputError:
+        return None
+
+
+class _Printer:
+    """Every frame goes to the exports and to JSON; people get one row an interval."""
+
+    def __init__(self, output: Output, exports: list["Export"], interval_s: float) -> None:
+        self._output, self._exports, self._interval_s = output, exports, interval_s
+        self._next_row_s = 0.0
+        self._latest: Sounding | None = None
+
+    def show(self, frame: "Frame", start_s: float, sounded: "tuple[Sounding, Response] | None") -> None:
+        from transceiver.view.sounding_rows import sounding_row
+
+        if sounded is None:
+            fields = {"time_s": start_s, "sequence": frame.sequence, "decoded": frame.ok, "paths": []}
+            self._output.event("frame", fields, None)
+            return
+        self._latest, text = sounded[0], None
+        for export in self._exports:
+            export.write(*sounded)
+        if start_s >= self._next_row_s:
+            self._next_row_s = (math.floor(start_s / self._interval_s) + 1) * self._interval_s
+            text = sounding_row(self._latest)
+        self._output.event("frame", self._latest.to_json(), text)
+
+    def closing_text(self, summary: dict[str, object]) -> str:
+        from transceiver.view.sounding_rows import path_table
+
+        counts = (
+            "{frames_sounded} frames sounded, {frames_skipped} skipped for lack of time; "
+            "{frames_ok} decoded, {frames_failed} failed, {overruns} overruns"
+        )
+        lines = [path_table(self._latest)] if self._latest else []
+        saved = [f"Saved as {export.path}" for export in self._exports]
+        return "\n".join([*lines, counts.format(**summary), *saved])

@@ -1,0 +1,79 @@
+"""Decoding a campaign's recordings again, side by side."""
+
+import functools
+import logging
+from pathlib import Path
+
+from transceiver.errors import InputError, OtfsError
+from transceiver.link.receiving import Receiving
+from transceiver.link.threads import Crew
+from transceiver.measure.campaign.folder import RECORDINGS, Event, format_event
+from transceiver.measure.campaign.plan import Plan
+from transceiver.measure.campaign.results import Recording, Results
+from transceiver.measure.campaign.survey import Survey
+from transceiver.measure.parallel import job_pool
+from transceiver.measure.utc import parse_utc
+from transceiver.radio import RadioSettings, open_radio
+
+REPROCESSED = "reprocessed.jsonl"
+_log = logging.getLogger(__name__)
+
+
+def reprocess_recordings(
+    folder: Path,
+    results: Results,
+    destination: Path,
+    receiver: str,
+    workers: int | None,
+    scheduler: str | None,
+) -> Path:
+    """Write fresh intervals and soundings into `destination`, and return that file.
+
+    A cluster's workers must see `folder` at the same path. The campaign's own results are not touched.
+    """
+    if not results.recordings:
+        raise InputError(f'{folder} has no recordings; a plan keeps them with record = "all"')
+    job = functools.partial(_survey_recording, results.manifest.plan, folder.resolve(), receiver)
+    path, skipped = destination / REPROCESSED, []
+    with job_pool(workers, scheduler) as (executor, _):
+        try:
+            destination.mkdir(parents=True, exist_ok=True)
+            with open(path, "w", encoding="utf-8") as file:
+                for events, trouble in executor.map(job, results.recordings):
+                    file.writelines(map(format_event, events))
+                    skipped += [trouble] if trouble else []
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+    if len(skipped) == len(results.recordings):
+        raise InputError(f"no recording could be read: {skipped[0]}")
+    if skipped:
+        _log.warning(
+            "%d of %d recordings are left out: %s", len(skipped), len(results.recordings), skipped[0]
+        )
+    return path
+
+
+def _survey_recording(
+    plan: Plan, folder: Path, receiver: str, recording: Recording
+) -> tuple[list[Event], str]:
+    """Return the recording's events, and what was wrong with it if anything."""
+    events: list[Event] = []
+    path = folder / RECORDINGS / Path(recording.path).name
+    try:
+        with open_radio(
+            f"file:{path}", RadioSettings(sample_rate_hz=plan.sample_rate_hz), receive=True
+        ) as radio:
+            if not (started := radio.settings.metadata.get("started")):  # the slot ended before a sample came
+                return events, ""
+            receiving = Receiving(radio, plan.steps[recording.step].waveform, receiver)
+            survey = Survey(
+                plan, recording.step, receiving.receiver, events.append, False, parse_utc(started)
+            )
+            receiving.listeners.append(survey)
+            with Crew() as crew:
+                receiving.start(crew)
+                receiving.done.wait()
+            survey.finish()
+    except OtfsError as error:
+        return [{"event": "incident", "utc_s": recording.utc_s, "message": f"Left out: {error}"}], str(error)
+    return events, ""

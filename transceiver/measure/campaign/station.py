@@ -1,0 +1,106 @@
+"""The radio at one end of a campaign."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from transceiver.arrays import Samples
+from transceiver.errors import InputError, RadioError
+from transceiver.link.recording_parts import Position
+from transceiver.measure.campaign.plan import Plan, Role
+from transceiver.measure.position.gpsd import Gpsd
+from transceiver.radio.base import Block, Radio, RadioSettings
+
+_SILENCE_S = 3.0
+
+
+@dataclass
+class Station:
+    """A radio that can be opened again, and the clock that it follows."""
+
+    role: Role
+    open_radio: Callable[[RadioSettings], Radio]
+    settings: RadioSettings = field(default_factory=RadioSettings)
+    receiver: str = "fast"
+    now_s: Callable[[], float] = time.time
+    gps: Gpsd | None = None
+    _radio: Radio | None = None
+
+    def position(self) -> Position | None:
+        fix = self.gps and self.gps.latest()
+        return (fix.latitude_deg, fix.longitude_deg, fix.altitude_m) if fix else None
+
+    def tuned(self, plan: Plan, step: int) -> Radio:
+        wanted = plan.radio_settings(plan.steps[step], self.role, self.settings)
+        if self._radio is None:
+            self._radio = self.open_radio(wanted)
+        else:
+            self._radio.tune(wanted)
+        return self._radio
+
+    def rehearse(self, plan: Plan) -> None:
+        """Try every setting, sending nothing, so that one out of range is refused before the drive."""
+        settings = {
+            plan.radio_settings(step, self.role, self.settings): n for n, step in enumerate(plan.steps)
+        }
+        for step in settings.values():
+            try:
+                self.tuned(plan, step)
+            except InputError as error:
+                raise InputError(f"step {step + 1} ({plan.steps[step].describe()}): {error}") from None
+
+    def close(self) -> None:
+        radio, self._radio = self._radio, None
+        if radio:
+            with contextlib.suppress(RadioError):
+                radio.close()
+
+
+class Window(Radio):
+    """What a radio hears between two times, as a stream of its own with each block timed in UTC."""
+
+    def __init__(
+        self,
+        radio: Radio,
+        start_s: float,
+        end_s: float,
+        now_s: Callable[[], float],
+        warn: Callable[[str], None],
+    ) -> None:
+        self.settings, self.realtime = radio.settings, radio.realtime
+        self._radio, self._start_s, self._end_s, self._now_s, self._warn = radio, start_s, end_s, now_s, warn
+        self._heard_s: float | None = now_s()
+        self._begun = False
+
+    def read(self, timeout_s: float = 0.1) -> Block | None:
+        if self._now_s() >= self._end_s:
+            raise EOFError
+        try:
+            block = self._radio.read(timeout_s)
+        except EOFError:
+            raise RadioError("its stream ended") from None
+        now_s = self._now_s()
+        if block is None:
+            if self._heard_s is not None and now_s - self._heard_s > _SILENCE_S:
+                self._warn(f"No samples from the radio for {_SILENCE_S:g} s.")
+                self._heard_s = None
+            return None
+        self._heard_s = now_s
+        utc_s = now_s - block.samples.size / (self.settings.sample_rate_hz or 1)
+        if utc_s < self._start_s or now_s > self._end_s:
+            return None
+        begun, self._begun = self._begun, True
+        return replace(block, time_s=utc_s) if begun else Block(block.samples, time_s=utc_s)
+
+    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        return self._radio.write(samples, timeout_s)
+
+    def end_burst(self) -> None:
+        self._radio.end_burst()
+
+    def tune(self, settings: RadioSettings) -> None:
+        self._radio.tune(settings)
+
+    def close(self) -> None:
+        """The radio outlives its windows."""
