@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+NO_SHARED = "reference data in ../shared is absent"
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -15,5 +17,14 @@ def shared():
     """The folder of reference material beside the checkout."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "data").is_dir():
-        pytest.skip("reference data in ../shared is absent")
+        pytest.skip(NO_SHARED)
     return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """With OTFS_FORBID_SKIPS set, a test may be skipped only for want of the reference data."""
+    report = yield
+    if report.skipped and os.environ.get("OTFS_FORBID_SKIPS") and NO_SHARED not in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"skipped, which is forbidden here: {report.longrepr}"
+    return report

@@ -1,1 +1,80 @@
-"""An OTFS software-defined-radio transceiver built on the discrete Zak transform."""
+"""An OTFS software-defined-radio transceiver built on the discrete Zak transform.
+
+The names here, and those of `transceiver.zak`, are the public API; see docs/library.md. Each is
+imported on first use, so that the command starts without loading NumPy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from transceiver.channel import Channel, Impairments, Path, Route, load_channel
+    from transceiver.coding.ldpc import LdpcCode
+    from transceiver.errors import InputError, LinkError, OtfsError, RadioError
+    from transceiver.link.station import LinkStats
+    from transceiver.link.two_way import Link
+    from transceiver.link.waveforms import load_waveform
+    from transceiver.modem.frame import Frame, FrameDetail, FrameKind, ReceiverStats
+    from transceiver.modem.mcs import MCS_TABLE, Mcs
+    from transceiver.modem.receiver import Receiver
+    from transceiver.modem.transmitter import Transmitter
+    from transceiver.modem.warmup import warm_up
+    from transceiver.modem.waveform import Waveform
+    from transceiver.radio import Block, Radio, RadioSettings, open_radio
+
+__all__ = [
+    "MCS_TABLE",
+    "Block",
+    "Channel",
+    "Frame",
+    "FrameDetail",
+    "FrameKind",
+    "Impairments",
+    "InputError",
+    "LdpcCode",
+    "Link",
+    "LinkError",
+    "LinkStats",
+    "Mcs",
+    "OtfsError",
+    "Path",
+    "Radio",
+    "RadioError",
+    "RadioSettings",
+    "Receiver",
+    "ReceiverStats",
+    "Route",
+    "Transmitter",
+    "Waveform",
+    "load_channel",
+    "load_waveform",
+    "open_radio",
+    "warm_up",
+]
+
+_HOMES = {
+    "channel": "Channel Impairments Path Route load_channel",
+    "coding.ldpc": "LdpcCode",
+    "errors": "InputError LinkError OtfsError RadioError",
+    "link.station": "LinkStats",
+    "link.two_way": "Link",
+    "link.waveforms": "load_waveform",
+    "modem.frame": "Frame FrameDetail FrameKind ReceiverStats",
+    "modem.mcs": "MCS_TABLE Mcs",
+    "modem.receiver": "Receiver",
+    "modem.transmitter": "Transmitter",
+    "modem.warmup": "warm_up",
+    "modem.waveform": "Waveform",
+    "radio": "Block Radio RadioSettings open_radio",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

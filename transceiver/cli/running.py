@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from transceiver.cli.output import note
 
@@ -26,6 +26,10 @@ def compile_notice() -> Iterator[None]:
         yield
 
 
+class Stopped(Exception):
+    """Raised through a radio's `with` block after a signal, so that it closes without waiting for a peer."""
+
+
 @contextmanager
 def stop_on_signals() -> Iterator[threading.Event]:
     """Yield an event that the first SIGINT or SIGTERM sets. A second one raises `KeyboardInterrupt`."""
@@ -40,7 +44,8 @@ def stop_on_signals() -> Iterator[threading.Event]:
     numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
     previous = {number: signal.signal(number, handle) for number in numbers}
     try:
-        yield asked
+        with suppress(Stopped):
+            yield asked
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)

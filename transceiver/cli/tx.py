@@ -20,7 +20,7 @@ from transceiver.cli.options import (
 )
 from transceiver.cli.output import Output
 from transceiver.cli.reporting import Counters, Row
-from transceiver.cli.running import stop_on_signals, wait_for
+from transceiver.cli.running import Stopped, stop_on_signals, wait_for
 from transceiver.errors import InputError
 from transceiver.modem.mcs import DEFAULT_MCS, get_mcs
 from transceiver.view.terminal import TRANSMIT_HEADING, scaled, transmit_row
@@ -87,6 +87,8 @@ def command(
                 wait_for(sender.done, crew.stop, asked, output.closed, seconds=limit_s, every=ticks)
                 sender.finish()
                 wait_for(sender.done, crew.stop, seconds=_DRAIN_S)
+            if asked.is_set():
+                raise Stopped
     summary = {"frames_ok": 0, "frames_failed": 0, "overruns": 0} | counters.summary()
     if isinstance(source, UdpSource):
         summary |= {"datagrams": source.datagrams, "datagrams_dropped": source.dropped}

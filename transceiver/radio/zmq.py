@@ -24,7 +24,7 @@ _LOCKSTEP_MESSAGES, _PACED_MESSAGES = 2, 32
 _KERNEL_BUFFER_BYTES = 1 << 18
 _REQUEST_PATIENCE_S = 2.0
 _QUIET_WAIT_S = 5.0
-_DRAIN_S, _PACED_DRAIN_S = 10.0, 1.0
+_DRAIN_S, _PACED_DRAIN_S, _HURRIED_DRAIN_S = 10.0, 1.0, 0.3
 
 _log = logging.getLogger(__name__)
 
@@ -166,7 +166,7 @@ class ZmqRadio(SimulatedRadio):
 
     def __exit__(self, *exception: object) -> None:
         if exception[0] is not None:
-            self._shut_down(0.0)
+            self._shut_down(_HURRIED_DRAIN_S)
         self.close()
 
     def _shut_down(self, patience_s: float) -> None:
@@ -176,7 +176,7 @@ class ZmqRadio(SimulatedRadio):
         try:
             if self._open_for["transmitting"]:
                 # Nobody is waited for who has taken nothing, or has already kept the last write waiting.
-                patience_s = patience_s if self._sent and self._blocked_s < 1 else min(patience_s, 0.3)
+                patience_s = patience_s if self._sent and self._blocked_s < 1 else _HURRIED_DRAIN_S
                 if self._address.end == "on":
                     self.end_stream(patience_s)
                 self._out.close(linger=round(1000 * patience_s))

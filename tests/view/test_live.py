@@ -1,0 +1,116 @@
+import http.client
+import json
+import socket
+import threading
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from tests.command import free_port, started
+from tests.plain_channel import transmit
+from tools.browser import chromium, have_chromium
+from transceiver.link.receiving import Listener, Receiving
+from transceiver.link.threads import Crew
+from transceiver.modem.waveform import Waveform
+from transceiver.radio import open_radio
+from transceiver.view.live.server import serve
+
+LINK = [
+    "loopback",
+    "--realtime",
+    "--sample-rate",
+    "500k",
+    "--doppler-hz",
+    100,
+    "--mcs",
+    "16qam-1/2",
+    "--seconds",
+    300,
+]
+COLOURS = """return [...document.querySelectorAll("canvas")].map((canvas) => {
+    const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+    let count = 0;
+    for (let i = 0; i < pixels.length; i += 4) count += pixels[i + 3] > 150 && Math.abs(pixels[i] - pixels[i + 2]) > 45;
+    return count;
+})"""
+
+
+def ask(url, method="GET", path="/state", **headers):
+    connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)
+    connection.request(method, path, headers=headers)
+    with connection.getresponse() as response:
+        answer = response.status, response.read()
+    connection.close()
+    return answer
+
+
+@pytest.fixture
+def receiving(tmp_path):
+    transmit(Waveform(), "qpsk-1/2", 80, np.random.default_rng(0))[1].tofile(tmp_path / "x.cf32")
+    with open_radio(f"file:{tmp_path}/x.cf32", receive=True) as radio:
+        yield Receiving(radio, Waveform())
+
+
+@pytest.mark.parametrize("looks", [0, 1])
+def test_the_receiver_does_extra_work_only_for_a_look(receiving, looks):
+    detailed = []
+    receiving.listeners.append(counter := Listener())
+    counter.on_frame = lambda frame: detailed.append(frame.detail is not None)
+    with (
+        serve(receiving, "0") as url,
+        Crew() as crew,
+        socket.create_connection(("127.0.0.1", urlsplit(url).port)) as stuck,
+    ):
+        stuck.sendall(b"GET /sta")
+        for _ in range(looks):
+            ask(url)
+        receiving.start(crew)
+        assert receiving.done.wait(60)
+        threading.Event().wait(0.15)
+        state = json.loads(ask(url)[1])
+    assert (len(detailed), sum(detailed), state["frames_ok"]) == (80, looks, 80)
+    # The pulse is flat over the symbol rate, so the density there is the power over that width.
+    assert np.median(state["spectrum_db"][90:166]) == pytest.approx(-12 - 60, abs=1)
+
+
+def test_it_is_private_and_read_only(receiving):
+    with serve(receiving) as url:
+        assert urlsplit(url).hostname == "127.0.0.1"
+        assert ask(url, path="/")[0] == 200
+        assert ask(url, "POST")[0] == 501
+        assert ask(url, path="/server.py")[0] == 404
+        assert ask(url, Host="elsewhere.example")[0] == 403
+
+
+@pytest.mark.skipif(not have_chromium(), reason="needs chromium and chromedriver")
+def test_a_browser_draws_every_panel_fits_a_phone_and_reconnects():
+    from selenium.webdriver.support.ui import WebDriverWait
+
+    port = free_port()
+    with chromium() as browser:
+
+        def until(condition):
+            WebDriverWait(browser, 90).until(lambda _: condition())
+
+        def text(name):
+            return browser.find_element("id", name).text
+
+        with started(*LINK, "--view-address", port) as process:
+            while "live view at" not in process.stderr.readline():
+                assert process.poll() is None
+            browser.get(f"http://127.0.0.1:{port}/")
+            until(lambda: "16qam-1/2, EVM" in text("mcs") and min(browser.execute_script(COLOURS)) > 10)
+            assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+            hosts = browser.execute_script(
+                "return performance.getEntriesByType('resource').map((r) => new URL(r.name).host)"
+            )
+            assert set(hosts) == {f"127.0.0.1:{port}"}
+            browser.execute_cdp_cmd(
+                "Emulation.setDeviceMetricsOverride",
+                {"width": 360, "height": 740, "deviceScaleFactor": 2, "mobile": True},
+            )
+            assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+        until(lambda: text("status") == "reconnecting")
+        with started(*LINK, "--view-address", port, "--mcs", "qpsk-1/2"):
+            until(lambda: text("status") == "live" and "qpsk-1/2" in text("mcs"))
