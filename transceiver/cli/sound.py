@@ -114,8 +114,8 @@ class _Printer:
         from transceiver.view.sounding_rows import sounding_row
 
         if sounded is None:
-            fields = {"time_s": start_s, "sequence": frame.sequence, "decoded": frame.ok, "paths": []}
-            self._output.event("frame", fields, None)
+            fields = {"time_s": start_s, "sequence": frame.sequence, "decoded": frame.ok}
+            self._output.event("frame", fields | {"paths": ()}, None)
             return
         self._latest, text = sounded[0], None
         for export in self._exports:

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Mapping
 from decimal import Decimal
 
 from transceiver.errors import InputError
@@ -17,7 +18,7 @@ _LOOK_ALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u03
 _LARGE = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 _SMALL = {"": "1", "m": "1e-3", "u": "1e-6", "n": "1e-9", "p": "1e-12"}
 # Suffixes match in any letter case: no radio is tuned in millihertz or dwells for megaseconds.
-_SUFFIXES: dict[str, dict[str, int | str]] = {
+_SUFFIXES: dict[str, Mapping[str, int | str]] = {
     "Hz": {prefix + name: scale for prefix, scale in _LARGE.items() for name in ("", "hz", "s/s", "sps")},
     "s": {prefix + name: scale for prefix, scale in _SMALL.items() for name in ("s", "sec")}
     | {"second": 1, "seconds": 1, "min": 60, "minute": 60, "minutes": 60}

@@ -232,7 +232,7 @@ def doppler_spectrum(results: Results, curve: DopplerCurve) -> Figure:
     return _heat_map(results, positions, bin_hz, "Doppler (Hz)")
 
 
-def _heat_map(results: Results, positions: list[Reals], resolution: float, label: str) -> Figure:
+def _heat_map(results: Results, positions: Sequence[Reals], resolution: float, label: str) -> Figure:
     """Draw each sounding's paths at `positions`, averaging the soundings that share a column."""
     time = _TimeAxis(results)
     times = time([sounding.time_s for _, sounding in results.soundings])

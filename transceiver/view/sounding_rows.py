@@ -14,8 +14,8 @@ def sounding_row(sounding: Sounding) -> str:
     power = f"{s.power_dbfs:.1f} dBFS" if s.power_dbm is None else f"{s.power_dbm:.1f} dBm"
     evm = "failed" if s.evm_db is None else f"{s.evm_db:.1f} dB"
     return (
-        f"{s.time_s:6.2f} s{power:>13}{s.snr_db:6.1f} dB{evm:>10}{s.frequency_offset_hz:10.0f} Hz"
-        f"{s.clock_offset_ppm:7.1f} ppm{1e9 * s.delay_spread_s:11.0f} ns{s.doppler_spread_hz:13.0f} Hz"
+        f"{s.time_s:6.2f} s{power:>13}{s.snr_db:6.1f} dB{evm:>10}{s.frequency_offset_hz:z10.0f} Hz"
+        f"{s.clock_offset_ppm:z7.1f} ppm{1e9 * s.delay_spread_s:11.0f} ns{s.doppler_spread_hz:13.0f} Hz"
         f"{s.k_factor_db:6.1f} dB{len(s.paths):7d}"
     )
 
@@ -25,5 +25,5 @@ def path_table(sounding: Sounding) -> str:
     listed = sorted(sounding.paths[:_MAX_LISTED_PATHS], key=lambda echo: echo.delay_s)
     count = f"The strongest {len(listed)} paths" if len(listed) < len(sounding.paths) else "Paths"
     lines = [f"{count} at {sounding.time_s:.2f} s:", "       Delay     Doppler      Power"]
-    lines += [f"{1e9 * e.delay_s:9.0f} ns{e.doppler_hz:9.0f} Hz{e.power_db:8.1f} dB" for e in listed]
+    lines += [f"{1e9 * e.delay_s:z9.0f} ns{e.doppler_hz:z9.0f} Hz{e.power_db:8.1f} dB" for e in listed]
     return "\n".join(lines)

@@ -1,6 +1,7 @@
 """The campaign folder: a manifest, the plan as typed, and results that are only ever appended to."""
 
 import fcntl
+import io
 import json
 import logging
 import math
@@ -133,7 +134,7 @@ class ResultLog:
     def __init__(self, folder: Path) -> None:
         self._path = folder / RESULTS
         try:
-            self._file = open(self._path, "a+b", buffering=0)  # noqa: SIM115
+            self._file = io.FileIO(self._path, "a+")
         except OSError as error:
             raise InputError(f"cannot write {self._path}: {error.strerror}") from None
         try:

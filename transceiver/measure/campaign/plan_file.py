@@ -26,10 +26,10 @@ _AXES = ("frequency_hz", "waveform", "tx_gain_db", "rx_gain_db", "mcs")
 
 class _Settings(Section):
     frequency_hz: Annotated[list[Frequency], _Some, OneOrMore] | None = None
-    waveform: Annotated[list[str], _Some, OneOrMore] = Field(["default"])
+    waveform: Annotated[list[str], _Some, OneOrMore] = Field(default=["default"])
     tx_gain_db: Annotated[list[Gain], _Some, OneOrMore] | None = None
     rx_gain_db: Annotated[list[Gain], _Some, OneOrMore] | None = None
-    mcs: Annotated[list[_McsName], _Some, OneOrMore] = Field([DEFAULT_MCS])
+    mcs: Annotated[list[_McsName], _Some, OneOrMore] = Field(default=[DEFAULT_MCS])
     dwell_s: Duration = 10.0
     calibration_db: Gain | None = None
 
@@ -37,7 +37,7 @@ class _Settings(Section):
 class _PlanFile(_Settings, Outline):
     format: Count = PLAN_FORMAT
     start_utc: Annotated[float, BeforeValidator(parse_utc)] | None = None
-    step: Annotated[list[_Settings], _Some, OneOrMore] = Field([_Settings()])
+    step: Annotated[list[_Settings], _Some, OneOrMore] = Field(default=[_Settings()])
 
     @field_validator("format")
     @classmethod

@@ -42,9 +42,10 @@ class Station:
     def rehearse(self, plan: Plan) -> None:
         """Try every setting, sending nothing, so that one out of range is refused before the drive."""
         settings = {
-            plan.radio_settings(step, self.role, self.settings): n for n, step in enumerate(plan.steps)
+            plan.radio_settings(step, self.role, self.settings): n
+            for n, step in reversed(list(enumerate(plan.steps)))
         }
-        for step in settings.values():
+        for step in sorted(settings.values()):
             try:
                 self.tuned(plan, step)
             except InputError as error:

@@ -65,7 +65,8 @@ class Estimator:
         lags = self._data.lags.astype(int)
         shifted = windows[self._first + length * np.arange(blocks)[:, None] - lags]
         scale = 1 / (length * np.mean(np.abs(detail.sent) ** 2))
-        paths, left = Paths.none(), received
+        paths = Paths.none()
+        left: Complexes = received
         for range_db in _PASS_RANGES_DB:
             correlation = (shifted @ left.conj()[:, :, None])[:, :, 0].conj() * scale
             snapshots, drift = self._data.remove_drift(self._data.snapshots(paths) + correlation, paths)

@@ -125,7 +125,7 @@ class PathFitter:
     def _without_shoulders(self, measured: Complexes, paths: Paths, floor: float) -> Paths:
         """Drop weak paths beside a strong one if they only make up for an error in its place."""
         overshadowed = paths.power[:, None] < _SHOULDER_POWER * paths.power
-        shoulders = (overshadowed & (_separations(paths) < _SHOULDER_BINS)).any(axis=1)
+        shoulders = (overshadowed & (_separations(paths) < _SHOULDER_BINS)).sum(axis=1) > 0
         if not shoulders.any():
             return paths
         simpler = self._refine(measured, paths.select(~shoulders))

@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -137,15 +137,15 @@ class Pacer:
         self._free_at_s = 0.0
 
     def ready(self) -> bool:
-        return time.monotonic() >= self._free_at_s
+        return monotonic() >= self._free_at_s
 
     @contextlib.contextmanager
     def working(self, live: bool) -> Iterator[None]:
         """Time one sounding. Unless the radio is `live`, it can wait, and no rest is taken."""
-        began_s = time.monotonic()
+        began_s = monotonic()
         yield
         if live:
-            cost_s = (time.monotonic() - began_s) / _LIVE_CPU_SHARE
+            cost_s = (monotonic() - began_s) / _LIVE_CPU_SHARE
             self._free_at_s = max(self._free_at_s, began_s - _LIVE_BURST_S) + cost_s
 
 
