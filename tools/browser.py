@@ -7,7 +7,10 @@ from contextlib import contextmanager
 
 from selenium import webdriver
 
-_FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+_FLAGS = (
+    "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    "disable-component-update disable-sync"
+)
 
 
 def have_chromium() -> bool:

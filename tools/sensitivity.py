@@ -62,9 +62,8 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     frames, missed = max(arguments.frames // BATCH_FRAMES, 1) * BATCH_FRAMES, False
-    print(
-        f"| Waveform | Receiver | MCS | Channel | Es/N0 | Allowed | Lost of {frames} | Msym/CPU s |\n{'|---' * 8}|"
-    )
+    print(f"| Waveform | Receiver | MCS | Channel | Es/N0 | Allowed | Lost of {frames} | Msym/CPU s |")
+    print("|---" * 8 + "|")
     for need in REQUIREMENTS:
         frames_lost(need, BATCH_FRAMES)  # so that compiling is not timed
         start_s = time.thread_time()

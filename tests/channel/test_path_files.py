@@ -8,7 +8,8 @@ from transceiver.errors import InputError
 SAME_PATHS = {
     "plain.csv": "delay_s,power_db,doppler_hz\n0,0,100\n1.5e-6,-6,-250\n",
     "european.CSV": "\ufeffDelay (us);Power dB;Doppler Hz\r\n\r\n0;0;100\r\n1,5;-6;-250\r\n",
-    "paths.toml": '[[path]]\ndelay_s = 0\ndoppler_hz = 100\n[[path]]\ndelay_s = "1.5 us"\npower_db = -6\ndoppler_hz = -250\n',
+    "paths.toml": "[[path]]\ndelay_s = 0\ndoppler_hz = 100\n"
+    '[[path]]\ndelay_s = "1.5 us"\npower_db = -6\ndoppler_hz = -250\n',
 }
 
 

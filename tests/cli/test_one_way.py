@@ -283,5 +283,6 @@ def test_every_command_has_help(name):
 
 
 def test_help_loads_no_heavy_library():
-    code = "import sys; from transceiver.cli.main import main; main(['--help']); sys.exit(bool({'numpy', 'pydantic'} & {*sys.modules}))"
+    code = "import sys; from transceiver.cli.main import main; main(['--help']); "
+    code += "sys.exit(bool({'numpy', 'pydantic'} & {*sys.modules}))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

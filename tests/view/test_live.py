@@ -31,7 +31,8 @@ LINK = [
 COLOURS = """return [...document.querySelectorAll("canvas")].map((canvas) => {
     const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
     let count = 0;
-    for (let i = 0; i < pixels.length; i += 4) count += pixels[i + 3] > 150 && Math.abs(pixels[i] - pixels[i + 2]) > 45;
+    for (let i = 0; i < pixels.length; i += 4)
+        count += pixels[i + 3] > 150 && Math.abs(pixels[i] - pixels[i + 2]) > 45;
     return count;
 })"""
 

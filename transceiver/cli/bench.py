@@ -69,8 +69,8 @@ def command(
     } | {f"{end}_symbols_per_cpu_s": rows[end]["symbols_per_cpu_s"] for end in ("transmitter", "receiver")}
     core_share = rate_hz / waveform.samples_per_symbol / rows["receiver"]["symbols_per_cpu_s"]
     text = (
-        f"{bench.frames_ok} of {frames} frames decoded. Receiving {rate_hz / 1e6:g} MS/s takes {core_share:.0%} of a core. "
-        f"Loading or compiling took {compile_s:.1f} s."
+        f"{bench.frames_ok} of {frames} frames decoded. Receiving {rate_hz / 1e6:g} MS/s takes "
+        f"{core_share:.0%} of a core. Loading or compiling took {compile_s:.1f} s."
     )
     output.event("summary", summary, text)
     if lost > max_loss * frames:

@@ -11,7 +11,7 @@ from transceiver.cli.groups import quantity
 from transceiver.cli.options import Interval, Json, RadioOptions, RadioSpec, Seconds, WaveformName, is_file
 from transceiver.cli.output import Output
 from transceiver.cli.reporting import Counters
-from transceiver.cli.running import stop_on_signals, wait_for
+from transceiver.cli.running import Stopped, stop_on_signals, wait_for
 from transceiver.errors import InputError
 from transceiver.view.terminal import RELAY_HEADING, relay_row
 
@@ -78,6 +78,8 @@ def command(
             relay.start(crew)
             limit_s = None if is_file(spec) or not seconds else seconds + 0.5
             wait_for(relay.done, crew.stop, asked, output.closed, seconds=limit_s, every=(interval_s, report))
+        if asked.is_set():
+            raise Stopped
     summary = {
         "frames_sent": None,
         "frames_ok": 0,

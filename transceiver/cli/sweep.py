@@ -159,7 +159,7 @@ def _numbers(given: list[str] | None, default: str, unit: str, flag: str) -> lis
         last, step = (*rest, 1.0)[:2] if rest else (first, 1.0)
         if len(rest) > 2 or step <= 0 or not 0 <= (last - first) / step < MAX_POINTS:
             raise InputError(
-                f"{flag}: write a range as FIRST:LAST:STEP, rising, with at most {MAX_POINTS} values, not {word}"
+                f"{flag}: a range is FIRST:LAST:STEP, rising, with at most {MAX_POINTS} values, not {word}"
             )
         values += [round(first + i * step, 9) for i in range(int((last - first) / step + 1e-9) + 1)]
     return list(dict.fromkeys(values))
@@ -168,8 +168,9 @@ def _numbers(given: list[str] | None, default: str, unit: str, flag: str) -> lis
 def _describe(row: dict[str, Any]) -> str:
     ber = "-" if row["ber"] is None else f"{row['ber']:.2e}"
     return (
-        f"{row['waveform']:<15} {row['mcs']:<15}{row['receiver']:<9}{row['doppler_hz']:>6g} Hz{row['snr_db']:>6g} dB"
-        f"{row['frame_errors']:>7}/{row['frames']:<5}{row['fer']:>10.2e}{ber:>10}{'  known channel' * row['known_channel']}"
+        f"{row['waveform']:<15} {row['mcs']:<15}{row['receiver']:<9}{row['doppler_hz']:>6g} Hz"
+        f"{row['snr_db']:>6g} dB{row['frame_errors']:>7}/{row['frames']:<5}"
+        f"{row['fer']:>10.2e}{ber:>10}{'  known channel' * row['known_channel']}"
     )
 
 

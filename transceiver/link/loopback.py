@@ -34,7 +34,7 @@ class Loopback:
             # By the clock, samples sent before the connections stand would be lost.
             for radio in (self.sending, self._middle):
                 radio.wait_for_peer(_CONNECT_S)
-            self._radios = stack.pop_all()
+            stack.pop_all()
         self.relay = Relay(self._middle, channel, self._middle)
 
     def start(self, crew: Crew, transmitting: Transmitting) -> None:
@@ -54,4 +54,5 @@ class Loopback:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._radios.__exit__(*exception)  # type: ignore[arg-type]
+        for radio in (self.sending, self._middle, self.hearing):
+            radio.abandon()

@@ -59,7 +59,7 @@ class _Tally:
 def _pattern_errors(frame: Frame) -> tuple[int, int]:
     """Bits compared with the test pattern, and how many were wrong. Failed payloads count too."""
     data = frame.payload or frame.unchecked_payload
-    if frame.kind != FrameKind.PATTERN:
+    if frame.kind != FrameKind.PATTERN or frame.failure == "truncated":
         return 0, 0
     expected = pattern(len(data))
     return 8 * len(data), 0 if data == expected else (

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from transceiver.arrays import Samples
 from transceiver.errors import InputError, RadioError
@@ -19,10 +20,13 @@ from transceiver.radio.zmq_tags import looks_tagged, read_header, tag_header
 MAX_MESSAGE_BYTES = 1 << 25
 _MESSAGE_SAMPLES = 1 << 16
 _SAMPLE_BYTES = 8
-_SOCKETS = {"push": (zmq.PUSH, zmq.PULL), "pub": (zmq.PUB, zmq.SUB), "rep": (zmq.REP, zmq.REQ)}
+_SOCKETS = {"push": (zmq.PUSH, zmq.PULL), "pub": (zmq.PUB, zmq.SUB), "rep": (zmq.REP, zmq.DEALER)}
+"""DEALER speaks as REQ does, but can ask again for a lost reply without discarding a late one."""
+
 _LOCKSTEP_MESSAGES, _PACED_MESSAGES = 2, 32
 _KERNEL_BUFFER_BYTES = 1 << 18
 _REQUEST_PATIENCE_S = 2.0
+_REDIAL_S = 2.0
 _QUIET_WAIT_S = 5.0
 _DRAIN_S, _PACED_DRAIN_S, _HURRIED_DRAIN_S = 10.0, 1.0, 0.3
 
@@ -40,6 +44,7 @@ class ZmqRadio(SimulatedRadio):
         self._sent = 0
         self._next_sample: int | None = None
         self._requested_s: float | None = None
+        self._hung_up_s: float | None = None
         self._blocked_s = 0.0
         self._ended = False
         self.tx_endpoint: str | None = None
@@ -53,6 +58,7 @@ class ZmqRadio(SimulatedRadio):
                 self.tx_endpoint = self._out.getsockopt_string(zmq.LAST_ENDPOINT)
             if receive:
                 self._in = self._socket(receiving)
+                self._watch = self._in.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
                 self._in.connect(endpoint := str(self._address.rx))
         except zmq.ZMQError as error:
             self._context.destroy(linger=0)
@@ -76,8 +82,6 @@ class ZmqRadio(SimulatedRadio):
         socket.linger = 0
         if kind == zmq.SUB:
             socket.subscribe(b"")
-        if kind == zmq.REQ:  # so that a request which a restarted peer has lost can be made again
-            socket.req_relaxed = 1
         return socket
 
     def read(self, timeout_s: float = 0.1) -> Block | None:
@@ -85,6 +89,7 @@ class ZmqRadio(SimulatedRadio):
         if self._address.pattern == "rep":
             self._request()
         if not self._in.poll(max(round(1000 * timeout_s), 0)):
+            self._check_connection()
             return None
         self._requested_s = None
         message = self._in.recv_multipart(copy=False)[-1].buffer  # a PUB's key comes first
@@ -95,10 +100,21 @@ class ZmqRadio(SimulatedRadio):
             raise EOFError
         return None
 
+    def _check_connection(self) -> None:
+        """ZMQ hangs up on an oversized message without a word. Only then does it not call again."""
+        while self._watch.poll(0):
+            hung_up = recv_monitor_message(self._watch)["event"] == zmq.EVENT_DISCONNECTED
+            self._hung_up_s = time.monotonic() if hung_up else None
+        if self._hung_up_s is not None and time.monotonic() > self._hung_up_s + _REDIAL_S:
+            raise RadioError(
+                f"zmq: {self._address.rx} sent a message of more than {MAX_MESSAGE_BYTES >> 20} MiB, "
+                f"or is not a {self._address.pattern.upper()} socket"
+            )
+
     def _request(self) -> None:
         if self._requested_s is None or time.monotonic() > self._requested_s + _REQUEST_PATIENCE_S:
             with suppress(zmq.Again):
-                self._in.send(struct.pack("<I", _MESSAGE_SAMPLES), zmq.NOBLOCK)
+                self._in.send_multipart([b"", struct.pack("<I", _MESSAGE_SAMPLES)], zmq.NOBLOCK)
                 self._requested_s = time.monotonic()
 
     def _unpack(self, message: memoryview) -> Block:
@@ -164,9 +180,13 @@ class ZmqRadio(SimulatedRadio):
         """Mark the stream's end, and give a connected peer some seconds to take the last samples."""
         self._shut_down(_PACED_DRAIN_S if self.realtime else _DRAIN_S)
 
+    def abandon(self) -> None:
+        """Close without waiting for a slow peer."""
+        self._shut_down(_HURRIED_DRAIN_S)
+
     def __exit__(self, *exception: object) -> None:
         if exception[0] is not None:
-            self._shut_down(_HURRIED_DRAIN_S)
+            self.abandon()
         self.close()
 
     def _shut_down(self, patience_s: float) -> None:
@@ -182,5 +202,7 @@ class ZmqRadio(SimulatedRadio):
                 self._out.close(linger=round(1000 * patience_s))
         finally:
             if self._open_for["receiving"]:
+                self._in.disable_monitor()
+                self._watch.close(linger=0)
                 self._in.close()
             self._context.term()

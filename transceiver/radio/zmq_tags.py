@@ -11,8 +11,7 @@ _TAG_OFFSET_BYTES = 8
 _FIXED_BYTES = {0: 0, 1: 0, 3: 4, 4: 8, 5: 16, 6: 0, 11: 8, 13: 8}
 _SYMBOL, _UNIFORM_VECTOR = 2, 10
 _PAIRS, _SEQUENCES = (7, 9), (8, 12)
-# GNU Radio writes single-precision elements as doubles.
-_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 8, 8, 16, 16)
+_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 _MAX_VALUES = 100_000
 
 

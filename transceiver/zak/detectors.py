@@ -140,7 +140,7 @@ def _pass_messages(
     count: int,
     iterations: int,
 ) -> Reals:
-    """Beliefs [count, points]. Observation i hears cell `cells[i, e]`, or none if negative, by `gains[i, e]`."""
+    """Beliefs [count, points]. Observation i hears `cells[i, e]`, unless negative, by `gains[i, e]`."""
     size = points.size
     messages = np.full((*cells.shape, size), 1 / size)
     scores = np.zeros_like(messages)

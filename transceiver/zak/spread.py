@@ -21,7 +21,7 @@ def raised_cosine(time_symbols: ArrayLike, rolloff: float) -> Reals:
 
 
 def dirichlet(offset_bins: ArrayLike, doppler_bins: int) -> Complexes:
-    """V[k] = sum over l < K of exp(-j 2 pi k l / K) / sqrt(K): how a Doppler shift leaks into bin k from it."""
+    """V[k] = sum over l < K of exp(-j 2 pi k l / K) / sqrt(K): a Doppler shift's leakage k bins away."""
     k = (np.asarray(offset_bins, float) + doppler_bins / 2) % doppler_bins - doppler_bins / 2
     size = math.sqrt(doppler_bins) * np.sinc(k) / np.sinc(k / doppler_bins)
     return size * np.exp(-1j * np.pi * k * (doppler_bins - 1) / doppler_bins)

@@ -60,7 +60,8 @@ class Journal:
             )
         if changed := [name for name in settings if earlier.get(name, settings[name]) != settings[name]]:
             raise InputError(
-                f"{self._path} was run with {changed[0]} = {earlier[changed[0]]}; choose another name or pass --overwrite"
+                f"{self._path} was run with {changed[0]} = {earlier[changed[0]]}; "
+                "choose another name or pass --overwrite"
             )
         with self._path.open("r+b") as file:
             file.truncate(len(whole))
