@@ -105,7 +105,8 @@ def test_campaign_format_1_opens_whole(format_1):
     assert parse_plan((format_1 / "plan.toml").read_text(), format_1).steps[1].mcs == "256qam-5/6"
     summary = otfs("campaign", "report", format_1, "--json").summary
     assert (summary["frames_ok"], summary["frames_failed"], summary["soundings"]) == (4, 4, 6)
-    assert float(table(format_1 / "report" / "intervals.csv")[0]["power_dbm"]) == pytest.approx(-83.3563)
+    row = table(format_1 / "report" / "intervals.csv")[0]
+    assert float(row["power_dbm"]) == pytest.approx(results.intervals[0].power_dbfs - 40)
 
 
 @pytest.mark.parametrize("kind", ["csv", "npz", "mat"])

@@ -92,6 +92,10 @@ def test_toml_errors_name_the_file_and_key(saved, text, message):
         load_toml(saved(text), Settings)
 
 
+def test_repairs_leave_long_strings_alone():
+    assert parse_toml('a = 1 GHz\nb = """\nmast: 3 m\n"""', "typed") == {"a": "1 GHz", "b": "mast: 3 m\n"}
+
+
 @given(st.text("ab1=:,;.[]{}\"'# \n\\", max_size=30))
 def test_any_text_parses_or_gives_one_line(text):
     try:

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from typing import Any
 
 from transceiver.config.model import Model, validate
@@ -32,7 +33,7 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         return data
     lines = text.split("\n")
     try:
-        return tomllib.loads("".join(f"{_repair(line)}\n" for line in lines))
+        return tomllib.loads("".join(f"{line}\n" for line in _repair_outside_strings(lines)))
     except RecursionError:
         raise InputError(f"{source}: values are nested too deeply") from None
     except ValueError as error:
@@ -48,6 +49,13 @@ def _parse_or_none(text: str) -> dict[str, Any] | None:
         return tomllib.loads(text)
     except (ValueError, RecursionError):
         return None
+
+
+def _repair_outside_strings(lines: list[str]) -> Iterator[str]:
+    inside = False
+    for line in lines:
+        yield line if inside else _repair(line)
+        inside ^= (line.count('"""') + line.count("'''")) % 2 == 1
 
 
 def _repair(line: str) -> str:

@@ -67,6 +67,12 @@ def _dots(axes: Axes, x: Reals, y: Reals, **style: object) -> None:
     axes.plot(x, y, "o", ms=size, mew=0, rasterized=len(x) > _MAX_VECTOR_POINTS, **style)  # type: ignore[arg-type]
 
 
+def _broken(x: Reals, y: Reals, gaps: np.ndarray) -> tuple[Reals, Reals]:
+    """A line through [n] points that is not drawn across those of the [n - 1] steps that are `gaps`."""
+    places = 1 + np.flatnonzero(gaps)
+    return np.insert(x, places, np.nan), np.insert(y, places, np.nan)
+
+
 def _column(intervals: Sequence[Interval], value: Callable[[Interval], float | None]) -> Reals:
     return np.array([value(row) for row in intervals], float)
 
@@ -121,9 +127,9 @@ def track_map(results: Results, by_loss: bool) -> Figure | None:
     unit, scale = ("km", 1e-3) if max(np.ptp(east), np.ptp(north)) > 4000 else ("m", 1.0)
     east, north = scale * east, scale * north
     centre = f"{origin.latitude_deg:.5f}\u00b0, {origin.longitude_deg:.5f}\u00b0"
-    figure, axes = _axes((5.4, 4.2), f"East of {centre} ({unit})", f"North ({unit})")
-    breaks = 1 + np.flatnonzero(np.diff([row.utc_s for _, row in placed]) > MAX_GAP_S)
-    axes.plot(np.insert(east, breaks, np.nan), np.insert(north, breaks, np.nan), color="#c3ccd5", lw=1.5)
+    figure, axes = _axes((5.4, 3.7), f"East of {centre} ({unit})", f"North ({unit})")
+    gaps = np.diff([row.utc_s for _, row in placed]) > MAX_GAP_S
+    axes.plot(*_broken(east, north, gaps), color="#c3ccd5", lw=1.5)
     values = _column([row for _, row in placed], _loss_percent if by_loss else lambda row: row.snr_db)
     colours = (_LOSS_COLOURS if by_loss else colormaps["viridis"]).with_extremes(bad="#c3ccd5")
     # Where the route crosses itself, the worse result stays on top.
@@ -141,7 +147,7 @@ def track_map(results: Results, by_loss: bool) -> Figure | None:
         axes.annotate(name, point, (0, lift), textcoords="offset points", ha="center", fontsize=9, zorder=5)
     if transmitter:
         axes.plot(0, 0, "^", color=_INK, ms=9, zorder=4)
-    axes.margins(0.08)
+    axes.margins(0.1)
     axes.set_aspect("equal", adjustable="datalim")
     return figure
 
@@ -181,12 +187,12 @@ def loss_against(
                 bins[math.floor(x / width)].append(row)
         if not bins:
             continue
-        pooled = [(index, Totals.of(bins[index])) for index in sorted(bins)]
         _dots(axes, _column(rows, value), _column(rows, _loss_percent), color=colour, alpha=0.3)
-        centres = [(index + 0.5) * width for index, _ in pooled]
-        axes.plot(
-            centres, [100 * t.frames_failed / t.frames for _, t in pooled], ".-", color=colour, label=name
-        )
+        indices = np.array(sorted(bins))
+        totals = [Totals.of(bins[index]) for index in indices]
+        percent = np.array([100 * total.frames_failed / total.frames for total in totals])
+        line = _broken((indices + 0.5) * width, percent, np.diff(indices) > 1)
+        axes.plot(*line, ".-", color=colour, label=name)
     if not axes.lines:
         return None
     axes.set_ylim(-4, 104)
@@ -200,13 +206,13 @@ def doppler_against_geometry(results: Results, curve: DopplerCurve) -> Figure:
     times = time(curve.utc_s)
     _dots(axes, times, curve.measured_hz, color=_BLUE, label="Measured, strongest path", zorder=3)
     if curve.fitted_to == "geometry":
-        breaks = 1 + np.flatnonzero((np.diff(curve.frequency_hz) != 0) | (np.diff(curve.utc_s) > MAX_GAP_S))
-        line = (np.insert(values, breaks, np.nan) for values in (times, curve.predicted_hz))
+        gaps = (np.diff(curve.frequency_hz) != 0) | (np.diff(curve.utc_s) > MAX_GAP_S)
+        line = _broken(times, curve.predicted_hz, gaps)
         axes.plot(
             *line,
             color="#f5b073",
             lw=6,
-            solid_capstyle="round",
+            solid_capstyle="butt",
             label="Predicted from the track, direct path",
         )
     axes.set_xlim(time.limits)

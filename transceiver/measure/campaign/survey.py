@@ -108,7 +108,7 @@ class Survey(Listener):
             self._end_interval()
         self._tally = tally = self._tally or _Tally(now_s)
         tally.overruns += block.gap and self._live
-        piece = block.samples[:_LEVEL_SAMPLES]
+        piece = block.samples[max(block.samples.size - _LEVEL_SAMPLES, 0) // 2 :][:_LEVEL_SAMPLES]
         if piece.size and math.isfinite(abs(piece.sum())):
             tally.levels.append(measure_levels(piece))
         self._samples += block.samples.size
