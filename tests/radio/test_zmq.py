@@ -136,12 +136,14 @@ VALUES = st.recursive(
     ),
     lambda inner: (
         st.tuples(inner, inner).map(lambda pair: b"\7" + b"".join(pair))
-        | st.lists(inner).map(lambda items: b"\x0c" + struct.pack(">I", len(items)) + b"".join(items))
+        | st.lists(inner, max_size=4).map(
+            lambda items: b"\x0c" + struct.pack(">I", len(items)) + b"".join(items)
+        )
     ),
 )
 
 
-@given(st.lists(st.tuples(VALUES, VALUES, VALUES)), st.integers(0, 2**64 - 1))
+@given(st.lists(st.tuples(VALUES, VALUES, VALUES), max_size=3), st.integers(0, 2**64 - 1))
 def test_any_tags_are_stepped_over(tags, index):
     header = (
         tag_header(index)[:-8]

@@ -31,7 +31,9 @@ class Relay:
                 if block is not None:
                     samples = block.samples[: self._max_samples and self._max_samples - self.samples]
                     self.samples += samples.size
-                    self.overruns += block.gap
+                    if block.gap:
+                        self.overruns += 1
+                        self._target.mark_gap(block.lost_samples)
                     write_all(self._target, self._channel.process(samples), stop)
                 elif in_burst:
                     self._target.end_burst()

@@ -93,6 +93,9 @@ class Radio(ABC):
     def close(self) -> None:
         """Silence the transmitter and release the device. Safe to call twice."""
 
+    def mark_gap(self, lost_samples: int | None) -> None:  # noqa: B027
+        """Pass on that samples are missing before the next `write`, if this radio has a way to."""
+
     def __enter__(self) -> Self:
         return self
 

@@ -92,11 +92,11 @@ class ZmqRadio(SimulatedRadio):
             self._check_connection()
             return None
         self._requested_s = None
-        message = self._in.recv_multipart(copy=False)[-1].buffer  # a PUB's key comes first
-        if len(message):
+        parts = self._in.recv_multipart(copy=False)[self._address.pattern == "rep" :]  # less REP's envelope
+        if parts and len(message := parts[-1].buffer):  # a PUB's key comes first
             return self._unpack(message)
-        self._next_sample = None
-        if self._address.end == "on":
+        if [len(part) for part in parts] == [0, 0] and self._address.end == "on":
+            self._next_sample = None
             raise EOFError
         return None
 
@@ -165,12 +165,17 @@ class ZmqRadio(SimulatedRadio):
         self._ended = False
         if self._address.pattern == "rep" and len(request := self._out.recv_multipart()[-1]) >= 4:
             samples = samples[: max(struct.unpack_from("<I", request)[0], 1)]
-        header = tag_header(self._sent) if self._send_tags and samples.size else b""
+        header = tag_header(self._sent) if self._send_tags else b""
+        # Two empty parts end a stream. One would not do: GNU Radio's REP sink sends those now and then.
+        parts = [header + samples.data] if samples.size else [b"", b""]
         try:
-            self._out.send(header + samples.data, zmq.NOBLOCK, copy=False)
+            self._out.send_multipart(parts, zmq.NOBLOCK, copy=False)
         except zmq.Again:  # the peer left just now
             return 0
         return samples.size
+
+    def mark_gap(self, lost_samples: int | None) -> None:
+        self._sent += lost_samples or 1
 
     def end_burst(self) -> None:
         self._check("transmitting")

@@ -21,7 +21,7 @@ class ZmqAddress:
     """The sending socket's type; the receiving socket is its partner."""
     tags: str | None = None
     end: str = "on"
-    """Whether an empty message ends the stream."""
+    """Whether the mark that ends a stream is sent and obeyed."""
 
 
 def parse_address(text: str, transmit: bool, receive: bool) -> ZmqAddress:

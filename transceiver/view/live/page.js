@@ -2,7 +2,7 @@
 
 import { Plot, shaded } from "./plot.js";
 
-const PERIOD_MS = 250, RETRY_MS = 1000, WATERFALL_ROWS = 80, SPECTRUM_RANGE_DB = 60, HISTORY_S = 60;
+const PERIOD_MS = 250, RETRY_MS = 1000, WATERFALL_ROWS = 80, HISTORY_S = 60;
 const BLUE = "#58b7ff", GREEN = "#6fe3a1", RED = "#ff7b72", AMBER = "#ffcf70";
 
 let spectra = [], heardUntil = 0;
@@ -53,8 +53,8 @@ function drawSpectrum(state) {
   spectra = spectra.slice(0, WATERFALL_ROWS);
   heardUntil = state.signal_s;
 
-  const peak = Math.max(-200, ...spectra.map(({ levels }) => Math.max(...levels)));
-  const top = spectra.length ? 10 * Math.ceil(peak / 10) : -60, floor = top - SPECTRUM_RANGE_DB;
+  const seen = spectra.length ? spectra.flatMap(({ levels }) => [Math.min(...levels), Math.max(...levels)]) : [-110, -70];
+  const top = 5 * Math.ceil(Math.max(...seen) / 5), floor = Math.max(5 * Math.floor(Math.min(top - 20, ...seen) / 5), top - 80);
   const x = axis([-state.sample_rate_hz / 2, state.sample_rate_hz / 2], "Frequency", "Hz");
   const spectrum = new Plot("spectrum", x, [floor, top, "dBFS/Hz"]);
   const span = spectra.length > 1 ? ((now - spectra.at(-1).time) * WATERFALL_ROWS) / (spectra.length - 1) : 20;
@@ -63,7 +63,7 @@ function drawSpectrum(state) {
   const { levels } = spectra[0];
   spectrum.line(levels.map((_, i) => x[0] + ((x[1] - x[0]) * i) / levels.length), levels, BLUE);
   const shades = new Uint8ClampedArray(WATERFALL_ROWS * levels.length);
-  spectra.forEach((row, i) => shades.set(row.levels.map((level) => (255 * (level - floor)) / SPECTRUM_RANGE_DB), i * levels.length));
+  spectra.forEach((row, i) => shades.set(row.levels.map((level) => (255 * (level - floor)) / (top - floor)), i * levels.length));
   waterfall.image(shaded(shades, levels.length));
 }
 

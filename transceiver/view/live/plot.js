@@ -77,7 +77,7 @@ export class Plot {
   #bar([low, high, label]) {
     const left = this.left + this.width + 8;
     this.pen.drawImage(shaded(Array.from({ length: 256 }, (_, i) => 255 - i), 1), left, this.top, 9, this.height);
-    for (const value of ticks([low, high], this.height / 40)) {
+    for (const value of ticks([low, high], this.height / 24)) {
       this.#text(signed(value), left + 13, this.top + (this.height * (high - value)) / (high - low), "left");
     }
     this.#text(label, left + 52, this.top + this.height / 2, "center", true);

@@ -13,6 +13,7 @@ from transceiver.link.meter import Meter, Row
 from transceiver.link.receiving import Listener, Receiving
 from transceiver.modem.frame import Frame, FrameDetail
 from transceiver.radio.base import Block
+from transceiver.zak import raised_cosine
 
 _ROW_S, _ROWS = 0.25, 240
 _SPECTRUM_BINS, _SPECTRUM_AVERAGES = 256, 32
@@ -102,7 +103,10 @@ class Tap(Listener):
         )
         fine = max(_MAP_DELAYS // taps, 1)
         delays = np.arange((taps - 1) * fine + 1) / fine
-        power = np.abs(doppler @ np.sinc(delays - np.arange(taps)[:, None])) ** 2 + 1e-30
+        power = (
+            np.abs(doppler @ raised_cosine(delays - np.arange(taps)[:, None], self._waveform.rolloff)) ** 2
+            + 1e-30
+        )
         shades = np.clip(1 + 10 * np.log10(power / power.max()) / _MAP_RANGE_DB, 0, 1) * 255
         cells = np.nan_to_num(detail.cells[:_CONSTELLATION_POINTS]).view(np.float32) * _CONSTELLATION_SCALE
         half_span_hz = symbol_rate_hz / self._waveform.delay_bins / stride / 2

@@ -1,0 +1,187 @@
+"""The speed figures of docs/performance.md, with two peers timed in the same run.
+
+Needs gcc, libliquid-dev and gnuradio (tools/install-system-packages test), about 4 GB of temporary
+space and an otherwise idle machine. Speed drifts, so rounds are interleaved and medians reported.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+PEERS = Path(__file__).resolve().parent / "peers"
+OTFS = [sys.executable, "-m", "transceiver"]
+RATE = ["--sample-rate", "4M"]
+CHANNELS = {
+    "awgn": ["--channel", "awgn", "--snr-db", "15"],
+    "eva": ["--channel", "eva", "--doppler-hz", "1000", "--snr-db", "15"],
+    "noise": ["--channel", "awgn", "--snr-db", "-40"],
+}
+FRAME_SYMBOLS, SHORT_FRAMES, LONG_FRAMES = 4329, 1000, 10_000
+
+
+class Run(NamedTuple):
+    wall_s: float
+    cpu_s: float
+    peak_mb: float
+    events: list[dict[str, Any]]
+
+
+def otfs(*words: object, may_fail: bool = False, cache: Path | None = None) -> Run:
+    environment = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
+    start_s = time.perf_counter()
+    with subprocess.Popen(
+        [*OTFS, *map(str, words), "--json"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=environment,
+    ) as process:
+        lines = process.stdout.readlines() if process.stdout else []
+        _, status, usage = os.wait4(process.pid, 0)
+    if status and not may_fail:
+        raise SystemExit(f"failed: otfs {' '.join(map(str, words))}")
+    events = [json.loads(line) for line in lines if line.startswith(b"{")]
+    return Run(time.perf_counter() - start_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3, events)
+
+
+def peer_samples_per_cpu_s(*command: object) -> float:
+    output = subprocess.run([*map(str, command)], capture_output=True, text=True, check=True).stdout
+    samples, cpu_s, sent, good = map(float, output.splitlines()[-1].split())
+    if good < 0.9 * sent:
+        raise SystemExit(f"{command[-1]} decoded only {good:g} of {sent:g} frames")
+    return samples / cpu_s
+
+
+def prepare(folder: Path) -> None:
+    subprocess.run(
+        ["gcc", "-O2", PEERS / "liquid_ofdm.c", "-o", folder / "liquid", "-lliquid", "-lm"], check=True
+    )
+    (folder / "large.toml").write_text("delay_bins = 1024\ndoppler_bins = 64\n")
+    otfs("tx", "--radio", f"file:{folder}/clean.cf32", "--frames", LONG_FRAMES)
+    for name, channel in CHANNELS.items():
+        otfs(
+            "channel",
+            "--radio",
+            f"file:{folder}/clean.cf32",
+            "--to",
+            f"file:{folder}/{name}.cf32",
+            *RATE,
+            *channel,
+        )
+    os.sync()
+
+
+def receive(folder: Path, name: str, frames: int, *words: object) -> Run:
+    seconds = frames * FRAME_SYMBOLS / 2e6
+    run = otfs(
+        "rx",
+        "--radio",
+        f"file:{folder}/{name}.cf32",
+        *RATE,
+        "--seconds",
+        seconds,
+        *words,
+        may_fail=name == "noise",
+    )
+    if name != "noise" and run.events[-1]["frames_ok"] < 0.99 * frames:
+        raise SystemExit(f"only {run.events[-1]['frames_ok']} of {frames} frames decoded on {name}")
+    return run
+
+
+def stage(run: Run, name: str, key: str = "symbols_per_cpu_s") -> float:
+    return next(event[key] for event in run.events if event.get("stage", "").startswith(name))
+
+
+def one_round(folder: Path) -> Iterator[tuple[str, float]]:
+    liquid = peer_samples_per_cpu_s(folder / "liquid")
+    yield "liquid-dsp ofdmflexframesync, MS/CPU s", liquid / 1e6
+    yield (
+        "GNU Radio ofdm_rx, MS/CPU s",
+        peer_samples_per_cpu_s("/usr/bin/python3", PEERS / "gnuradio_ofdm.py") / 1e6,
+    )
+    extra_symbols, rates, runs = (LONG_FRAMES - SHORT_FRAMES) * FRAME_SYMBOLS, {}, {}
+    for name in CHANNELS:
+        short, long = runs[name] = [receive(folder, name, frames) for frames in (SHORT_FRAMES, LONG_FRAMES)]
+        rates[name] = extra_symbols / (long.cpu_s - short.cpu_s)
+        yield f"rx on {name}, Msym/CPU s", rates[name] / 1e6
+        if name != "noise":
+            yield "  over liquid-dsp", rates[name] / liquid
+            yield "  the same with start-up counted", LONG_FRAMES * FRAME_SYMBOLS / long.cpu_s / liquid
+    yield "  over receiving on awgn", rates["noise"] / rates["awgn"]
+    short, long = (
+        otfs("tx", "--radio", "file:/dev/null", "--frames", 3 * frames)
+        for frames in (SHORT_FRAMES, LONG_FRAMES)
+    )
+    yield "tx, Msym/CPU s", (rate := 3 * extra_symbols / (long.cpu_s - short.cpu_s)) / 1e6
+    yield "  over receiving on awgn", rate / rates["awgn"]
+    for name in ("awgn", "eva"):
+        short, long = (
+            receive(folder, name, frames, "--workers", 2) for frames in (SHORT_FRAMES, LONG_FRAMES)
+        )
+        yield (
+            f"two workers over one, {name}",
+            (runs[name][1].wall_s - runs[name][0].wall_s) / (long.wall_s - short.wall_s),
+        )
+    channel = ["--channel", "eva", "--doppler-hz", 70, "--snr-db", 25]
+    small, large = (
+        otfs("bench", *RATE, *channel, "--waveform", name) for name in ("default", folder / "large.toml")
+    )
+    yield "time a symbol, 1024x64 over 128x32", stage(small, "receiver") / stage(large, "receiver")
+    yield "LDPC, Mbit/CPU s", stage(small, "LDPC", "payload_bits_per_cpu_s") / 1e6
+    yield f"memory for {SHORT_FRAMES} frames, MB", runs["eva"][0].peak_mb
+    yield f"memory for {LONG_FRAMES} frames, MB", runs["eva"][1].peak_mb
+    yield (
+        "start to first frame and exit, s",
+        otfs("rx", "--radio", f"file:{folder}/awgn.cf32", "--frames", 1).wall_s,
+    )
+    yield "--help, s", otfs("--help").wall_s
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--quick", action="store_true", help="leave out the cold start and the real-time minute"
+    )
+    arguments = parser.parse_args()
+    results = defaultdict(list)
+    with tempfile.TemporaryDirectory() as name:
+        prepare(folder := Path(name))
+        for _ in range(arguments.rounds):
+            for row, (label, value) in enumerate(one_round(folder)):
+                results[row, label].append(value)
+        for (_, label), values in results.items():
+            print(f"{label:<42}{statistics.median(values):>8.3g}   ({min(values):.3g} to {max(values):.3g})")
+        if not arguments.quick:
+            print(
+                f"{'cold start of loopback, s':<42}{otfs('loopback', '--frames', 1, cache=folder / 'cold').wall_s:>8.3g}"
+            )
+            run = otfs(
+                "loopback",
+                "--realtime",
+                *RATE,
+                "--channel",
+                "eva",
+                "--doppler-hz",
+                70,
+                "--snr-db",
+                25,
+                "--seconds",
+                60,
+            )
+            counts = {
+                key: run.events[-1][key] for key in ("frames_sent", "frames_ok", "overruns", "underruns")
+            }
+            print(f"real-time loopback for 60 s: {counts}, {run.cpu_s / run.wall_s:.2f} cores")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,155 @@
+"""Run many frames through the receive threads with faults injected, and check what comes out.
+
+No wrong byte may be delivered, no frame twice or out of order, none lost that no fault touched, and
+every frame must be counted. Memory must stay flat, and progress must never stop. Exits 1 otherwise.
+"""
+
+import argparse
+import hashlib
+import resource
+import time
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from transceiver import Block, Channel, Frame, Impairments, Path, Radio, RadioSettings, Transmitter, Waveform
+from transceiver.arrays import Samples
+from transceiver.link.receiving import Listener, Receiving
+from transceiver.link.threads import Crew
+from transceiver.modem.frame import SEQUENCE_MODULUS
+
+WAVEFORM, RATE_HZ = Waveform(), 4e6
+FRAME, BATCH, FIRST_SEQUENCE = WAVEFORM.frame_samples, 25, SEQUENCE_MODULUS - 500
+SCHEMES = ("qpsk-1/2", "16qam-2/3", "64qam-1/2")
+FAULTS = ("silent drop", "reported drop", "repeat", "nan", "gain step", "clipping", "zeros")
+STALL_S, ALLOWED_GROWTH_MB = 60, 20
+
+
+def payload(number: int) -> bytes:
+    return hashlib.shake_128(number.to_bytes(8)).digest(number % 381)
+
+
+class FaultyRadio(Radio):
+    """Makes its own frames, and spoils one stretch in each batch."""
+
+    realtime, settings = False, RadioSettings(sample_rate_hz=RATE_HZ)
+
+    def __init__(self, frames: int, seed: int) -> None:
+        self.touched = np.zeros(frames, bool)
+        self.faults: Counter[str] = Counter()
+        self._rng, self._gain = np.random.default_rng(seed), 1.0
+        self._blocks = self._make(frames, seed)
+
+    def _make(self, frames: int, seed: int) -> Iterator[Block]:
+        transmitter = Transmitter(WAVEFORM)
+        transmitter.sequence = FIRST_SEQUENCE
+        paths = [Path(gain=0.95, doppler_hz=800), Path(gain=0.3, delay_s=1.3e-6, doppler_hz=-500)]
+        faults = Impairments(frequency_offset_hz=150e3, clock_offset_ppm=60, dc=0.3)
+        channel, made = Channel(paths, RATE_HZ, 25, impairments=faults, seed=seed), 0
+        for first in range(0, frames, BATCH):
+            numbers = range(first, min(first + BATCH, frames))
+            heard = channel.process(
+                np.concatenate([transmitter.frame(payload(n), SCHEMES[n // 7 % 3]) for n in numbers])
+            )
+            yield from (
+                self._spoil(heard, made) if len(numbers) == BATCH else [Block(heard * np.float32(self._gain))]
+            )
+            made += heard.size
+        yield Block(channel.flush() * np.float32(self._gain))
+
+    def _spoil(self, heard: Samples, position: int) -> list[Block]:
+        rng = self._rng
+        fault, start = FAULTS[rng.integers(len(FAULTS))], int(rng.integers(2 * FRAME, (BATCH - 6) * FRAME))
+        end = start + (
+            1 if fault == "gain step" else int(rng.choice([1, 256, 4096, rng.integers(1, 3 * FRAME)]))
+        )
+        first, last = (int(((position + at) * (1 + 60e-6)) // FRAME) for at in (start - 40, end + 40))
+        self.touched[first : last + 1] = True
+        self.faults[fault] += 1
+        before, inside, after = np.split(heard * np.float32(self._gain), [start, end])
+        if fault == "gain step":
+            gain = 10 ** rng.uniform(-3, 1)
+            after, self._gain = after * np.float32(gain / self._gain), gain
+        replacement = {
+            "repeat": np.tile(inside, 2),
+            "nan": inside * np.float32(np.nan),
+            "gain step": inside,
+            "clipping": np.sign(inside) * np.float32(20 * self._gain),
+            "zeros": np.zeros_like(inside),
+        }.get(fault, inside[:0])
+        return [Block(before), Block(replacement), Block(after, gap=fault == "reported drop")]
+
+    def read(self, timeout_s: float = 0.1) -> Block:
+        for block in self._blocks:
+            return block
+        raise EOFError
+
+    def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        raise NotImplementedError("this radio only receives")
+
+    def end_burst(self) -> None: ...
+
+    def tune(self, settings: RadioSettings) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Checker(Listener):
+    def __init__(self, frames: int) -> None:
+        self.delivered = np.zeros(frames, bool)
+        self.latest, self.wrong = -1, 0
+
+    def on_frame(self, frame: Frame) -> None:
+        if frame.ok and frame.sequence is not None:
+            # A repeated or misplaced frame reads as a jump of nearly a whole cycle, so its payload is wrong.
+            number = self.latest + 1 + (frame.sequence - FIRST_SEQUENCE - self.latest - 1) % SEQUENCE_MODULUS
+            if number < self.delivered.size and frame.payload == payload(number):
+                self.delivered[number], self.latest = True, number
+            else:
+                self.wrong += 1
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def soak(frames: int, seed: int) -> list[str]:
+    """Print the counts, and return what went wrong."""
+    radio, checker = FaultyRadio(frames, seed), Checker(frames)
+    receiving, early_mb, hung = Receiving(radio, WAVEFORM, listeners=[checker]), 0.0, False
+    with Crew() as crew:
+        receiving.start(crew)
+        seen, moved_s = -1, time.monotonic()
+        while not (receiving.done.wait(0.2) or hung):
+            if receiving.stats.samples != seen:
+                seen, moved_s = receiving.stats.samples, time.monotonic()
+            hung = time.monotonic() > moved_s + STALL_S
+            early_mb = early_mb or (peak_mb() if checker.latest > frames // 10 else 0.0)
+    stats, lost = receiving.stats, ~checker.delivered
+    print(f"{frames} frames with {radio.faults.total()} faults: {dict(radio.faults)}")
+    print(
+        f"{stats.frames_ok} delivered, {lost.sum()} lost of {radio.touched.sum()} touched, {stats.duplicates} repeats withheld"
+    )
+    print(f"{stats.frames_failed} counted as failed: {dict(stats.failures)}")
+    print(f"peak memory {early_mb:.0f} MB after a tenth, {peak_mb():.0f} MB at the end")
+    checks = {
+        "the receiver hung": hung,
+        f"{checker.wrong} frames were wrong, repeated or out of order": checker.wrong,
+        f"untouched frames were lost: {np.flatnonzero(lost & ~radio.touched)[:10]}": np.any(
+            lost & ~radio.touched
+        ),
+        "the counts do not add up to the frames sent": stats.frames_ok + stats.frames_failed != frames,
+        "memory grew": early_mb and peak_mb() > early_mb + ALLOWED_GROWTH_MB,
+    }
+    return [problem for problem, found in checks.items() if found]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=200_000)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    problems = soak(arguments.frames, arguments.seed)
+    print("\n".join(problems) or "passed")
+    raise SystemExit(bool(problems))
