@@ -161,9 +161,8 @@ def main() -> None:
         for (_, label), values in results.items():
             print(f"{label:<42}{statistics.median(values):>8.3g}   ({min(values):.3g} to {max(values):.3g})")
         if not arguments.quick:
-            print(
-                f"{'cold start of loopback, s':<42}{otfs('loopback', '--frames', 1, cache=folder / 'cold').wall_s:>8.3g}"
-            )
+            cold_s = otfs("loopback", "--frames", 1, cache=folder / "cold").wall_s
+            print(f"{'cold start of loopback, s':<42}{cold_s:>8.3g}")
             run = otfs(
                 "loopback",
                 "--realtime",

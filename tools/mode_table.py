@@ -79,10 +79,9 @@ def mode_table(search: Search) -> list[str]:
         awgn_db = search.threshold_db(Mode("default", "fast", mcs, "awgn", 0), capacity_db(mcs) + 1.5)
         fast_db = search.threshold_db(Mode("default", "fast", mcs, "eva", 1000), awgn_db + 6)
         turbo_db = search.threshold_db(Mode("default", "turbo", mcs, "eva", 1000), awgn_db + 4.5)
+        levels = " | ".join(map(cell, (awgn_db, fast_db, turbo_db)))
         rate = f"{waveform.payload_rate_bps(mcs, RATE_HZ) / 1e6:.2f}"
-        lines.append(
-            f"| {mcs} | {waveform.payload_bytes(mcs)} | {rate} | {' | '.join(map(cell, (awgn_db, fast_db, turbo_db)))} |"
-        )
+        lines.append(f"| {mcs} | {waveform.payload_bytes(mcs)} | {rate} | {levels} |")
         print(lines[-1], flush=True)
     return lines
 

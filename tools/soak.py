@@ -129,7 +129,8 @@ def soak(frames: int, seed: int) -> list[str]:
     stats, lost = receiving.stats, ~checker.delivered
     print(f"{frames} frames with {radio.faults.total()} faults: {dict(radio.faults)}")
     print(
-        f"{stats.frames_ok} delivered, {lost.sum()} lost of {radio.touched.sum()} touched, {stats.duplicates} repeats withheld"
+        f"{stats.frames_ok} delivered, {lost.sum()} lost of {radio.touched.sum()} touched, "
+        f"{stats.duplicates} repeats withheld"
     )
     print(f"{stats.frames_failed} counted as failed: {dict(stats.failures)}")
     print(f"peak memory {early_mb:.0f} MB after a tenth, {peak_mb():.0f} MB at the end")

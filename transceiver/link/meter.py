@@ -84,10 +84,11 @@ class Meter(Listener):
 
     def on_frame(self, frame: Frame) -> None:
         self._close_rows(frame.start_sample)
+        # Negative if the receiver has taken a failure back; a row already printed stays as it is.
         failed = self._receiving.stats.frames_failed - self._total.frames_failed
         counts = _pattern_errors(frame)
         self._total.add(frame, failed, *counts)
-        self._current.add(frame, failed, *counts)
+        self._current.add(frame, max(failed, -self._current.frames_failed), *counts)
 
     def summary(self) -> Row:
         """Report the last, partial interval, and return the totals. Call it once the threads have ended."""

@@ -1,0 +1,132 @@
+"""A second transmitter, written from docs/air-format.md alone, and recordings that must always open."""
+
+import binascii
+import math
+import zlib
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.command import otfs
+from transceiver import LdpcCode, Transmitter, Waveform
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/air-format-1"
+RATES = ["1/2", "2/3", "3/4", "5/6"]
+
+
+@pytest.fixture(scope="module")
+def r():
+    c = [1] * 23
+    while len(c) < 60_000:
+        c.append(c[-18] ^ c[-23])
+    return np.array(c[4096:])
+
+
+def bits_of(data):
+    return np.unpackbits(np.frombuffer(data, np.uint8))
+
+
+def code(bits, n, b):
+    a = bits.size
+    graph = 2 if a <= 292 or (a <= 3824 and a / (n * b) <= 0.67) or a / (n * b) <= 0.25 else 1
+    blocks = math.ceil(a / (8448 if graph == 1 else 3840))
+    k = math.ceil(a / blocks)
+    columns = 22 if graph == 1 else 10 if k > 640 else 9 if k > 560 else 8 if k > 192 else 6
+    z = min(size << j for size in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if columns * (size << j) >= k)
+    symbols = []
+    for j, block in enumerate(np.pad(bits, (0, blocks * k - a)).reshape(blocks, k)):
+        q = n * (j + 1) // blocks - n * j // blocks
+        signs = 1 - 2.0 * LdpcCode(k, q * b, graph, z).encode(block).reshape(b // 2, 2, q)
+        level = 0
+        for depth, sign in enumerate(signs[::-1]):
+            level = sign * (2**depth - level)
+        symbols.append((level[0] + 1j * level[1]) / math.sqrt(2 * (2**b - 1) / 3))
+    return np.concatenate(symbols)
+
+
+def pulse(rolloff, sps, span):
+    t = np.arange(-span * sps, span * sps + 1) / sps + 1e-7
+    top = np.sin(np.pi * t * (1 - rolloff)) + 4 * rolloff * t * np.cos(np.pi * t * (1 + rolloff))
+    return top / (np.pi * t * (1 - (4 * rolloff * t) ** 2))
+
+
+def frame(w, r, mcs, stream_id, sequence, payload):
+    big_l, big_k, t, guarded = w.delay_bins, w.doppler_bins, w.delay_spread_symbols + 7, w.pilot != "spread"
+    p = (2 * t - 1) * guarded
+    d = big_l - p
+    n, b, rate = (
+        d * big_k,
+        2 + 2 * ((mcs - 1) // 4) if mcs else 2,
+        Fraction(RATES[(mcs - 1) % 4] if mcs else "1/3"),
+    )
+    header = int(f"001000{mcs:05b}{stream_id:013b}{sequence:016b}{len(payload):016b}", 2).to_bytes(7)
+    header += binascii.crc_hqx(header, 0xFFFF).to_bytes(2)
+    field = bits_of(
+        (payload + zlib.crc32(header + payload).to_bytes(4)).ljust(int((n - 224) * b * rate) // 8, b"\0")
+    )
+    symbols = np.r_[
+        code(bits_of(header) ^ r[:72], 224, 2),
+        code(field ^ r[8 * (9 + sequence) :][: field.size], n - 224, b),
+    ]
+
+    stride = int(n * (3 - math.sqrt(5)) / 2)
+    while math.gcd(stride, n) > 1:
+        stride += 1
+    grid = np.zeros(n, complex)
+    grid[np.arange(n) * stride % n] = symbols
+    rows = np.fft.ifft(grid.reshape(d, big_k), axis=int(w.modulation == "otfs"), norm="ortho")
+    i = (np.arange(p) + 1) % t
+    if w.pilot == "sequence":
+        rows = np.vstack([rows, np.outer(np.exp(-1j * np.pi * i * (i + t % 2) / t), 1 - 2 * r[:big_k])])
+    elif w.pilot == "point":
+        rows = np.vstack([rows, np.outer(math.sqrt(p) * (i == 0), np.ones(big_k))])
+    x = rows.T.ravel()
+    if not guarded:
+        share, chips = w.spread_pilot_fraction, 1 - 2 * r[: 2 * x.size]
+        x = math.sqrt(1 - share) * x + math.sqrt(share / 2) * (chips[::2] + 1j * chips[1::2])
+
+    c = 256 if w.delay_spread_symbols > 16 or (big_l if guarded else x.size // 33) > 256 else 96
+    up = np.exp(1j * np.pi * (np.arange(c) - c / 2) ** 2 / c)
+    sent = np.r_[up, up.conj(), x[-(p or t - 1) :], x]
+    span, sps = min(max(math.ceil(2 / w.rolloff), 4), 32), w.samples_per_symbol
+    amplitude = min(0.25, 0.8 / math.sqrt(p)) if w.pilot == "point" else 0.25
+    taps = pulse(w.rolloff, sps, span)
+    taps *= amplitude * math.sqrt(sps * (sent.size + 2 * span) / sent.size / np.sum(taps**2))
+    return np.convolve(np.kron(sent, np.arange(sps) == 0), taps)
+
+
+@pytest.mark.parametrize(
+    ("index", "mcs"),
+    [(0, "qpsk-1/3"), (1, "qpsk-1/2"), (7, "16qam-3/4"), (10, "64qam-2/3"), (16, "256qam-5/6")],
+)
+@pytest.mark.parametrize(
+    "waveform",
+    [
+        Waveform(),
+        Waveform(pilot="point"),
+        Waveform(pilot="spread", delay_spread_symbols=320),
+        Waveform(modulation="ofdm"),
+        Waveform(delay_bins=301, doppler_bins=7, delay_spread_symbols=5, samples_per_symbol=3, rolloff=0.35),
+    ],
+)
+def test_the_page_defines_the_samples(r, waveform, index, mcs):
+    transmitter = Transmitter(waveform, mcs, stream_id=4321)
+    transmitter.sequence = 777
+    payload = b"delay and Doppler"
+    np.testing.assert_allclose(
+        transmitter.frame(payload), frame(waveform, r, index, 4321, 777, payload), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", ["sequence", "point", "spread", "ofdm"])
+def test_recordings_of_air_format_1_open_whole(name, tmp_path):
+    """Never make these files again: they stand for what users have stored."""
+    result = otfs(
+        "rx", "--radio", f"file:{FIXTURES / name}.sigmf-meta", "--output", tmp_path / "got", "--json"
+    )
+    assert (result.summary["frames_ok"], result.summary["frames_failed"]) == (3, 0)
+    assert (tmp_path / "got").read_text() == "".join(
+        f"{name} {mcs}\n" for mcs in ("qpsk-1/3", "16qam-1/2", "64qam-3/4")
+    )
