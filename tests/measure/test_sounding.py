@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from tools.sounding_accuracy import RATE_HZ, hear, measure
+from transceiver.channel import Channel, load_channel
 from transceiver.dsp.pulse import srrc
 from transceiver.measure.sounding import stream
 from transceiver.measure.sounding.paths import PathFitter, Paths, raised_cosine
 from transceiver.measure.sounding.sounder import Sounder
 from transceiver.modem.receiver import Receiver
+from transceiver.modem.transmitter import Transmitter
 from transceiver.modem.waveform import PRESETS, Waveform
 from transceiver.radio.base import Block
 
@@ -102,3 +104,15 @@ def test_only_a_live_radio_has_frames_skipped(frames, monkeypatch, caplog, live,
     assert (listener.frames_sounded, listener.frames_skipped) == (sounded, 4 - sounded)
     assert ("skipped" in caplog.text) == live
     assert times_s[0] == pytest.approx(3, abs=1e-4)
+
+
+def test_the_spreads_of_diffuse_scatter_match_its_profile():
+    model = load_channel("eva", doppler_hz=1500)
+    delays_s, powers = np.array([(path.delay_s, abs(path.gain) ** 2) for path in model.paths]).T
+    transmitter, sounder = Transmitter(stream_id=0), Sounder(Waveform(), RATE_HZ)
+    heard = Channel(model, RATE_HZ, 25).process(transmitter.process(bytes(41 * transmitter.payload_bytes)))
+    soundings = [sounder.sound(frame, 0)[0] for frame in Receiver(None, RATE_HZ, detail=True).process(heard)]
+    assert len(soundings) >= 38
+    delay_spread_s = np.sqrt(np.cov(delays_s, aweights=powers, ddof=0))
+    assert np.median([s.delay_spread_s for s in soundings]) == pytest.approx(delay_spread_s, rel=0.2)
+    assert np.median([s.doppler_spread_hz for s in soundings]) == pytest.approx(1500 / np.sqrt(2), rel=0.2)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Exports = Annotated[
     list[Path] | None,
-    typer.Option("--output", "--export", metavar="FILE", help="Save as .csv, .npz or .mat; may repeat."),
+    typer.Option("--output", metavar="FILE", help="Save as .csv, .npz or .mat; may repeat."),
 ]
 Calibration = Annotated[
     float | None,
