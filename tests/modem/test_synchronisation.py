@@ -72,3 +72,17 @@ def test_a_frame_whose_preamble_fades_out_is_still_taken():
     for frame in (2, 4):
         samples[frame * WAVEFORM.frame_samples :][:400] = 0
     assert receive(WAVEFORM, noisy(samples, 8, WAVEFORM, rng)).payloads == sent
+
+
+@pytest.mark.parametrize("lead_symbols", [5, 69, 300])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spread_pilot_keeps_a_weak_early_path(lead_symbols, seed):
+    waveform, rng = PRESETS["paper"].waveform, np.random.default_rng(seed)
+    sent, samples = transmit(waveform, "16qam-1/2", 3, rng)
+    samples = padded(samples, 100)
+    heard = 0.25 * np.exp(2j * np.pi * rng.random()) * samples + delayed(
+        samples, 2 * lead_symbols + rng.random()
+    )
+    reception = receive(waveform, noisy(heard, 25, waveform, rng))
+    assert reception.payloads == sent
+    assert min(frame.snr_db for frame in reception.frames) > 22
