@@ -122,6 +122,8 @@ def test_tables_as_people_save_them(saved, text):
     ("text", "message"),
     [
         ("0,0\n", "no heading row"),
+        ("delay_s,power_db\n#DIV/0!,0\n1,0\n", "line 2: delay_s.*DIV"),
+        ("delay_s;power_db\n#N/A;0\n1;0\n", "line 2: delay_s.*N/A"),
         ("delay_s,powr_db\n0,0\n", "line 1.*did you mean power_db"),
         ("delay_s,delay_ns\n0,0\n", "given twice"),
         ("delay_s,power_db\n0,-1,5\n", "line 2: 3 cells under 2 headings"),

@@ -14,6 +14,8 @@ _SEPARATORS = ",;\t| "
 _HEADER_SEARCH_LINES = 50
 _COLUMN_UNITS = {"s": "s", "hz": "Hz"}
 _DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?[\d.]*,\d+(?:[eE][+-]?\d+)?")
+# Such as #N/A, #DIV/0! or a column of hashes: a broken row, which must not pass for a comment.
+_SPREADSHEET_ERROR = re.compile(r'#(?:N/A|NV|[A-Z/0]+[!?]|#+)"?(?:[,;\t|]| +[-+\d])')
 _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 
 _Column = tuple[str, str]
@@ -44,7 +46,8 @@ def read_table(
 
 
 def _has_content(line: str) -> bool:
-    return line.lstrip(_SEPARATORS + '"\u00a0')[:1] not in ("", "#")
+    start = line.lstrip(_SEPARATORS + '"\u00a0')
+    return start[:1] not in ("", "#") or bool(_SPREADSHEET_ERROR.match(start))
 
 
 def _split(line: str, separator: str) -> list[str]:
