@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transceiver.arrays import Bits
+from transceiver.jit import kernel
 
 _ORDER, _TAP = 23, 18
 _WARM_UP_BITS = 4096
 _TABLE_BYTES = 1 << 18
+_BIT_SPREADER, _LOW_BITS = np.uint64(0x8040201008040201), np.uint64(0x0101010101010101)
 
 
 @functools.cache
@@ -32,9 +34,19 @@ def random_bits(count: int) -> Bits:
     return np.unpackbits(_table()[: -(-count // 8)], count=count)
 
 
+@kernel
+def _masked_bits(data: bytes, table: NDArray[np.uint8], offset: int) -> Bits:
+    bits = np.empty(8 * len(data), np.uint8)
+    words, mask = bits.view(np.uint64), table[offset:]
+    for i in range(len(data)):
+        # The product lays copies of the byte side by side, each one bit further along.
+        words[i] = (np.uint64(data[i] ^ mask[i]) * _BIT_SPREADER >> np.uint64(7)) & _LOW_BITS
+    return bits
+
+
 def scramble(data: bytes, offset: int = 0) -> Bits:
     """XOR `data` with the sequence from byte `offset` on, and return its bits, top bit first."""
-    return np.unpackbits(np.frombuffer(data, np.uint8) ^ _table()[offset : offset + len(data)])
+    return _masked_bits(data, _table(), offset)
 
 
 def descramble(bits: Bits, offset: int = 0) -> bytes:

@@ -43,32 +43,34 @@ def matched_filter_bank(rolloff: float, samples_per_symbol: int, span_symbols: i
 @kernel
 def shape(symbols: Samples, taps: Floats, samples_per_symbol: int) -> Samples:
     """Send each of [n] symbols as a copy of `taps`; return [n * samples_per_symbol + taps - 1] samples."""
-    history = (taps.size - 1) // samples_per_symbol
-    count = symbols.size + history
-    padded = np.zeros(count + history + FILTER_RUN, np.complex64)
-    middle = padded[history:]
-    for i in range(symbols.size):
-        middle[i] = symbols[i]
-    source = padded.view(np.float32)
-    run = np.empty(FILTER_RUN, np.complex64)
-    sums = run.view(np.float32)
-    samples = np.empty((count + FILTER_RUN) * samples_per_symbol, np.complex64)
-    for first in range(0, count, FILTER_RUN):
-        for phase in range(samples_per_symbol):
+    sps = samples_per_symbol
+    history = (taps.size - 1) // sps
+    count = (symbols.size + history) * sps
+    # With each symbol repeated, the output needs no interleaving: the taps take turns in the lanes instead.
+    held = np.zeros(count + (history + FILTER_RUN) * sps, np.complex64)
+    for phase in range(sps):
+        source, target = symbols.view(np.uint64), held[history * sps + phase :].view(np.uint64)
+        for i in range(symbols.size):
+            target[np.uint64(i * sps)] = source[i]
+    pattern = np.zeros((history + 1, LANES * sps), np.float32)
+    for j in range(history + 1):
+        for lane in range(LANES * sps):
+            pattern[j, lane] = taps[j * sps + lane // 2 % sps] if j * sps + lane // 2 % sps < taps.size else 0
+
+    samples = np.empty(count + FILTER_RUN * sps, np.complex64)
+    parts, sums, apart = held.view(np.float32), samples.view(np.float32), LANES * sps
+    for first in range(0, 2 * count, 4 * apart):
+        for offset in range(0, apart, LANES):
             a = b = c = d = splat(0.0)
-            at = 2 * (first + history)
-            for j in range(phase, taps.size, samples_per_symbol):
-                tap = taps[np.uint64(j)]
-                a += load(source, at) * tap
-                b += load(source, at + LANES) * tap
-                c += load(source, at + 2 * LANES) * tap
-                d += load(source, at + 3 * LANES) * tap
-                at -= 2
+            for j in range(history + 1):
+                at, tap = first + offset + 2 * (history - j) * sps, load(pattern, j * apart + offset)
+                a += load(parts, at) * tap
+                b += load(parts, at + apart) * tap
+                c += load(parts, at + 2 * apart) * tap
+                d += load(parts, at + 3 * apart) * tap
             for part, value in enumerate((a, b, c, d)):
-                store(sums, part * LANES, value)
-            for i in range(FILTER_RUN):
-                samples[np.uint64((first + i) * samples_per_symbol + phase)] = run[i]
-    return samples[: count * samples_per_symbol]
+                store(sums, first + offset + part * apart, value)
+    return samples[:count]
 
 
 @kernel

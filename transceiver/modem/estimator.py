@@ -29,7 +29,7 @@ from transceiver.simd import LANES, load, splat, store
 MAX_DOPPLER_CYCLES = 0.42
 """The widest Doppler spectrum tried, either way, in cycles a snapshot."""
 
-_NEGLIGIBLE_EIGENVALUE = 1e-5
+_NEGLIGIBLE_EIGENVALUE, _TOLERABLE_EIGENVALUE = 1e-5, 1e-3
 _LEAST_NOISE = 1e-7
 
 
@@ -48,7 +48,9 @@ class DopplerBases(NamedTuple):
 def _candidate_widths(intervals: int) -> list[float]:
     widths = [0.0, 0.08 / intervals]
     while widths[-1] < MAX_DOPPLER_CYCLES:
-        widths.append(min(2 * widths[-1], 1.2 * widths[-1] + 0.4 / intervals, MAX_DOPPLER_CYCLES))
+        widths.append(
+            min(2 * widths[-1], 1.2 * widths[-1] + 0.4 / intervals, widths[-1] + 0.04, MAX_DOPPLER_CYCLES)
+        )
     return widths
 
 
@@ -62,7 +64,8 @@ def doppler_bases(intervals: int) -> DopplerBases:
     for width in _candidate_widths(intervals):
         eigenvalues, eigenvectors = np.linalg.eigh(np.sinc(2 * width * (instants[:, None] - instants)))
         keep = eigenvalues > _NEGLIGIBLE_EIGENVALUE * eigenvalues[-1]
-        if keep.all():  # nothing would be left to measure the noise in
+        keep[0] = False  # the noise is measured in what is left out
+        if eigenvalues[0] > _TOLERABLE_EIGENVALUE * eigenvalues[-1]:
             break
         values.append(eigenvalues[keep])
         vectors.append(eigenvectors[:, keep].T)

@@ -45,6 +45,7 @@ class Transmitter:
         self.sequence = 0
         """The number of the next frame."""
         self._layout = layout_of(waveform)
+        self._capacities = [waveform.payload_bytes(scheme) for scheme in MCS_TABLE]
         taps = srrc_taps(waveform.rolloff, waveform.samples_per_symbol, waveform.pulse_span_symbols)
         busy_symbols = waveform.preamble_symbols + waveform.body_symbols
         gain = waveform.rms_amplitude * math.sqrt(waveform.frame_samples / busy_symbols)
@@ -61,13 +62,13 @@ class Transmitter:
     @property
     def payload_bytes(self) -> int:
         """The most that one frame carries at the present MCS."""
-        return self.waveform.payload_bytes(self._mcs)
+        return self._capacities[self._mcs.index]
 
     def frame(self, payload: bytes, mcs: str | Mcs | None = None, kind: int = FrameKind.STREAM) -> Samples:
         """Return the [frame_samples] of one frame, at this transmitter's MCS unless another is given."""
         scheme = self._mcs if mcs is None else get_mcs(mcs)
         payload = bytes(memoryview(payload))
-        if len(payload) > (room := self.waveform.payload_bytes(scheme)):
+        if len(payload) > (room := self._capacities[scheme.index]):
             raise InputError(f"a {scheme} frame carries at most {room} bytes, not {len(payload)}")
         if not 0 <= kind < 8:
             raise InputError(f"kind must be from 0 to 7, not {kind}")

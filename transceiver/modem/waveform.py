@@ -116,7 +116,7 @@ class Waveform:
 
     @property
     def pilot_interval_symbols(self) -> int:
-        """How often the pilot measures the channel. Doppler must stay under 0.42 cycles in this time."""
+        """How often the pilot measures the channel. Doppler must stay under 0.3 cycles in this time."""
         return self.delay_bins if self.guarded else self.cells // SPREAD_SNAPSHOTS
 
     @property
@@ -169,7 +169,8 @@ class Waveform:
     def information_bytes(self, mcs: str | Mcs) -> int:
         """Bytes that the channel code protects in one frame: payload, padding and CRC."""
         scheme = get_mcs(mcs)
-        return int(self.payload_cells * scheme.bits_per_symbol * scheme.code_rate) // 8
+        rate = scheme.code_rate
+        return self.payload_cells * scheme.bits_per_symbol * rate.numerator // (8 * rate.denominator)
 
     def payload_bytes(self, mcs: str | Mcs) -> int:
         """The most that one frame carries."""
