@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.command import free_port
 from transceiver.errors import InputError, LinkError
 from transceiver.link.datagrams import MAX_DATAGRAM_BYTES, MIN_FRAME_BYTES, Packer, Unpacker
 from transceiver.link.udp import UdpSink, UdpSource
@@ -18,12 +19,6 @@ def pack_all(datagrams, capacity):
     while packer:
         payloads.append(packer.pack(capacity))
     return payloads
-
-
-def free_udp_port():
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def test_the_documented_example():
@@ -78,7 +73,7 @@ def test_the_queue_is_bounded_even_for_empty_datagrams():
 
 
 def test_sockets_carry_datagrams_without_waiting_for_a_full_frame():
-    port = free_udp_port()
+    port = free_port(socket.SOCK_DGRAM)
     with socket.socket(type=socket.SOCK_DGRAM) as program, UdpSource(f"udp://@:{port}") as source:
         program.bind(("127.0.0.1", 0))
         program.settimeout(10)
@@ -110,6 +105,6 @@ def test_a_bad_address_gets_one_line(url, message):
 
 
 def test_a_port_in_use_is_named():
-    url = f"udp://127.0.0.1:{free_udp_port()}"
+    url = f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"
     with UdpSource(url), pytest.raises(InputError, match="in use"):
         UdpSource(url)

@@ -4,13 +4,13 @@ import hashlib
 import os
 import queue
 import random
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
+from tests.virtual_radios import wait_until
 from transceiver.errors import InputError, LinkError, RadioError
 from transceiver.link import transfer
 from transceiver.link.transfer import Destination, open_source, receive_file, send_file
@@ -68,13 +68,6 @@ def links(pair=None, **options):
     finally:
         with ThreadPoolExecutor() as pool:
             list(pool.map(Link.close, ends))
-
-
-def wait_until(condition):
-    deadline_s = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.01)
 
 
 @pytest.mark.parametrize("faults", [{}, {"loss": 0.3}, {"echo": True}], ids=str)

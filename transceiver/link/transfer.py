@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from transceiver.errors import InputError, LinkError
+from transceiver.link.arq.wire import MESSAGE_PREFIX_BYTES
 from transceiver.link.threads import POLL_S
 from transceiver.link.two_way import Link
 
@@ -125,8 +126,9 @@ def send_file(link: Link, source: BinaryIO, progress: Progress) -> str:
 
 
 def _acknowledged(link: Link, size: int) -> int:
-    """About how much of the file has arrived: the stream less each chunk's kind and length."""
-    return min(link.stats.bytes_acknowledged * _CHUNK_BYTES // (_CHUNK_BYTES + 4), size)
+    """How much of the file has arrived, in whole chunks."""
+    chunks = link.stats.bytes_acknowledged // (MESSAGE_PREFIX_BYTES + 1 + _CHUNK_BYTES)
+    return min(chunks * _CHUNK_BYTES, size)
 
 
 class Destination:

@@ -81,9 +81,7 @@ class Link:
         self._signed_off = threading.Event()
         with ExitStack() as stack:
             if isinstance(radio, str):
-                radio = stack.enter_context(
-                    open_radio(_endless(radio), settings, transmit=True, receive=True)
-                )
+                radio = stack.enter_context(_open(radio, settings))
             _warn_of_shared_frequency(radio.settings)
             self._radio = radio
             self._receiving = Receiving(radio, waveform, receiver)
@@ -214,9 +212,11 @@ class Link:
             return self._station.transmit(time.monotonic())
 
 
-def _endless(spec: str) -> str:
+def _open(spec: str, settings: RadioSettings | None) -> Radio:
     """Leave out ZMQ's end-of-stream mark, so that the channels and the far end outlive this station."""
-    return f"{spec},end=off" if spec.lower().startswith("zmq:") and "end=" not in spec.lower() else spec
+    if spec.lower().startswith("zmq:") and "end=" not in spec.lower():
+        spec += ",end=off"
+    return open_radio(spec, settings, transmit=True, receive=True)
 
 
 def _warn_of_shared_frequency(settings: RadioSettings) -> None:
