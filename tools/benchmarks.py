@@ -1,6 +1,6 @@
 """The speed figures of docs/performance.md, with two peers timed in the same run.
 
-Needs gcc, libliquid-dev and gnuradio (tools/install-system-packages test), about 4 GB of temporary
+Needs gcc, libliquid-dev and gnuradio (tools/install-system-packages test), about 2 GB of temporary
 space and an otherwise idle machine. Speed drifts, so rounds are interleaved and medians reported.
 """
 
@@ -25,7 +25,7 @@ CHANNELS = {
     "eva": ["--channel", "eva", "--doppler-hz", "1000", "--snr-db", "15"],
     "noise": ["--channel", "awgn", "--snr-db", "-40"],
 }
-FRAME_SYMBOLS, SHORT_FRAMES, LONG_FRAMES = 4329, 1000, 10_000
+FRAME_SYMBOLS, SHORT_FRAMES, LONG_FRAMES = 4329, 600, 6000
 
 
 class Run(NamedTuple):
@@ -35,11 +35,11 @@ class Run(NamedTuple):
     events: list[dict[str, Any]]
 
 
-def otfs(*words: object, may_fail: bool = False, cache: Path | None = None) -> Run:
+def otfs(*words: object, may_fail: bool = False, cache: Path | None = None, as_json: bool = True) -> Run:
     environment = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
     start_s = time.perf_counter()
     with subprocess.Popen(
-        [*OTFS, *map(str, words), "--json"],
+        [*OTFS, *map(str, words), *["--json"] * as_json],
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=environment,
@@ -53,7 +53,9 @@ def otfs(*words: object, may_fail: bool = False, cache: Path | None = None) -> R
 
 
 def peer_samples_per_cpu_s(*command: object) -> float:
-    output = subprocess.run([*map(str, command)], capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        [*map(str, command)], capture_output=True, text=True, check=True, timeout=120
+    ).stdout
     samples, cpu_s, sent, good = map(float, output.splitlines()[-1].split())
     if good < 0.9 * sent:
         raise SystemExit(f"{command[-1]} decoded only {good:g} of {sent:g} frames")
@@ -142,12 +144,12 @@ def one_round(folder: Path) -> Iterator[tuple[str, float]]:
         "start to first frame and exit, s",
         otfs("rx", "--radio", f"file:{folder}/awgn.cf32", "--frames", 1).wall_s,
     )
-    yield "--help, s", otfs("--help").wall_s
+    yield "--help, s", otfs("--help", as_json=False).wall_s
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--quick", action="store_true", help="leave out the cold start and the real-time minute"
     )

@@ -8,7 +8,7 @@ import time
 import numpy as np
 from gnuradio import blocks, digital, gr
 
-FRAMES, PAYLOAD_BYTES = 400, 1000
+FRAMES, PAYLOAD_BYTES = 1000, 300  # much longer payloads overflow the transmitter's buffers
 MODEM = {"fft_len": 64, "cp_len": 16, "packet_length_tag_key": "length", "bps_payload": 2}
 
 

@@ -1,5 +1,7 @@
 """The entry point: finds the subcommand, and turns every ending into a message and an exit status."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -21,6 +23,7 @@ COMMANDS = {
 }
 """Each is a module of this package with a `command`: a function, or a Typer of further commands."""
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _USAGE_STATUS, _FAILURE_STATUS, _INTERRUPTED_STATUS = 2, 1, 130
 
 
@@ -70,6 +73,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run `otfs` with these arguments, or the process's own, and return its exit status."""
     # The matrices here are small, and BLAS's idle threads would spin on the cores that the radio needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries make many lasting objects as they load. Walking those again and again, and once more
+    # at exit, would slow every command.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     logging.basicConfig(format="otfs: %(message)s")
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
