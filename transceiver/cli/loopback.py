@@ -1,6 +1,5 @@
 """`otfs loopback`."""
 
-import math
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from typing import Annotated
@@ -21,10 +20,11 @@ from transceiver.cli.options import (
     Seconds,
     WaveformName,
     Workers,
+    frame_limit,
     prepare_modem,
 )
 from transceiver.cli.output import Output
-from transceiver.cli.reporting import start_meter
+from transceiver.cli.reporting import Row, start_meter
 from transceiver.cli.running import stop_on_signals, wait_for
 from transceiver.cli.view_option import ViewOptions
 from transceiver.errors import LinkError
@@ -86,10 +86,7 @@ def command(
             if view.wanted
             else (realtime, min(_DEFAULT_SECONDS, _DEFAULT_MOST_SAMPLES / rate_hz))
         )
-    most = min(
-        filter(None, (frames, seconds and math.ceil(seconds * rate_hz / waveform.frame_samples))),
-        default=None,
-    )
+    most = frame_limit(frames, seconds, waveform.frame_samples / rate_hz)
     output = Output(as_json, stdout_taken=output_name == "-")
     with ExitStack() as stack:
         source, kind = stack.enter_context(open_source(input_name, fill=False))
@@ -118,7 +115,7 @@ def command(
             wait_for(receiving.done, crew.stop, seconds=_DRAIN_S)
         drained = loop.relay.done.is_set() and receiving.ended
 
-    summary = {"frames_sent": sender.frames_sent} | meter.summary()
+    summary: Row = {"frames_sent": sender.frames_sent} | meter.summary()
     # Sequence numbers cannot show what was lost before the first good frame or after the last.
     lost = sender.frames_sent - summary["frames_ok"] if drained else summary["frames_failed"]
     if (unseen := lost - summary["frames_failed"]) > 0:

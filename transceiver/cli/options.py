@@ -1,5 +1,6 @@
 """The option groups and single options that commands share. Heavy imports wait until they are used."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -142,6 +143,11 @@ class RadioOptions:
         from transceiver.radio import open_radio
 
         return open_radio(spec, self.settings(**changes), transmit=transmit, receive=receive)
+
+
+def frame_limit(frames: int | None, seconds: float | None, frame_s: float) -> int | None:
+    """How many frames `--frames` and `--seconds` allow a transmitter."""
+    return min(filter(None, (frames, math.ceil((seconds or 0) / frame_s))), default=None)
 
 
 def is_file(spec: str) -> bool:

@@ -6,7 +6,7 @@ from transceiver.cli.capture_options import RecordOptions, RecordTo
 from transceiver.cli.listening import ListenOptions
 from transceiver.cli.options import Interval, Json, OutputName
 from transceiver.cli.output import Output
-from transceiver.cli.reporting import start_meter
+from transceiver.cli.reporting import Row, start_meter
 from transceiver.cli.view_option import ViewOptions
 from transceiver.errors import LinkError
 from transceiver.view.terminal import receive_summary, scaled
@@ -42,7 +42,7 @@ def command(
         with suppress(BrokenPipeError):  # the reader of the payloads has had enough
             listening.run(output.closed)
 
-        summary = {"frames_sent": None} | meter.summary()
+        summary: Row = {"frames_sent": None} | meter.summary()
         if isinstance(sink, DatagramSink):
             summary |= {"datagrams": sink.socket.datagrams, "datagrams_dropped": sink.socket.dropped}
         if recorder:

@@ -89,7 +89,7 @@ def command(
     if math.prod(map(len, axes)) > MAX_POINTS:
         raise InputError(f"that makes {math.prod(map(len, axes))} points; the limit is {MAX_POINTS}")
     models = {shift_hz: profile.model(shift_hz) for shift_hz in axes[3]}
-    common = {"sample_rate_hz": rate_hz, "impairments": faults.impairments()}
+    common: dict[str, Any] = {"sample_rate_hz": rate_hz, "impairments": faults.impairments()}
     results = [
         Result(
             Point(
@@ -102,8 +102,8 @@ def command(
                 snr_db=level_db,
                 **common,
             )
-        )  # type: ignore[arg-type]
-        for (label, shape), scheme, kind, shift_hz, level_db in itertools.product(*axes)  # type: ignore[misc,has-type]
+        )
+        for (label, shape), scheme, kind, shift_hz, level_db in itertools.product(*axes)
     ]
     stem = name.with_suffix("") if name.suffix.lower() in (".csv", ".png", ".jsonl") else name
     table, picture, log = (Path(f"{stem}.{suffix}") for suffix in ("csv", "png", "jsonl"))

@@ -1,6 +1,5 @@
 """`otfs tx`."""
 
-import math
 from contextlib import suppress
 from dataclasses import asdict
 
@@ -15,6 +14,7 @@ from transceiver.cli.options import (
     RadioSpec,
     Seconds,
     WaveformName,
+    frame_limit,
     is_file,
     prepare_modem,
 )
@@ -55,11 +55,11 @@ def command(
     output = Output(as_json, stdout_taken=piped)
     with open_source(input_name, fill=to_file) as (source, kind):
         waveform, _ = prepare_modem(waveform_name)
-        settings = {"sample_format": sample_format, "metadata": {"waveform": asdict(waveform)}}
+        settings: Row = {"sample_format": sample_format, "metadata": {"waveform": asdict(waveform)}}
         with stop_on_signals() as asked, options.open(spec, transmit=True, **settings) as radio:
             rate_hz = radio.settings.sample_rate_hz or 0.0
             frame_s = waveform.frame_samples / rate_hz
-            most = min(filter(None, (frames, seconds and math.ceil(seconds / frame_s))), default=None)
+            most = frame_limit(frames, seconds, frame_s)
             sender = Transmitting(
                 radio, Transmitter(waveform, scheme), source, kind, most, bursts=not to_file
             )

@@ -23,7 +23,7 @@ class Stretch(NamedTuple):
     samples: Samples
     start: int
     """Samples that the receiver was given before these."""
-    index: int
+    global_index: int
     """The same, with those that the radio is known to have lost."""
     utc_s: float
     gap: bool
@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
         samples = self.samples[skip : max(end - self.start, 0)]
         utc_s = self.utc_s + skip / sample_rate_hz
         return Stretch(
-            samples, self.start + skip, self.index + skip, utc_s, self.gap and not skip, self.position
+            samples, self.start + skip, self.global_index + skip, utc_s, self.gap and not skip, self.position
         )
 
 
@@ -103,7 +103,7 @@ class RecordingParts:
 
     def _describe(self, stretch: Stretch, gap: bool) -> dict[str, Any]:
         fields: dict[str, Any] = {
-            "core:global_index": stretch.index,
+            "core:global_index": stretch.global_index,
             "core:datetime": utc_text(stretch.utc_s),
             "otfs:gap": gap,
         }

@@ -95,9 +95,7 @@ def _rake(
         for row in range(start.shape[0]):
             guess = _combine_row(residual, gains, sent, row) if iteration else start[row]
             _decide_row(guess, row, dft, points, gains, residual, sent, decisions)
-        error = 0.0
-        for value in residual.flat:
-            error += value.real**2 + value.imag**2
+        error = float(np.sum(residual.real**2 + residual.imag**2))
         if iteration > 1 and error >= least:
             break
         least = error

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,9 @@ def run_batch(point: Point, seed: int, batch: int, frames: int) -> Counts:
     waveform, rng = point.waveform, np.random.default_rng([seed, batch, 1])
     transmitter = Transmitter(waveform, point.mcs, stream_id=0)
     payloads = [rng.bytes(transmitter.payload_bytes) for _ in range(frames)]
-    samples = np.pad(transmitter.process(b"".join(payloads)), (rng.integers(2000), waveform.guard_samples))
+    samples = np.pad(
+        transmitter.process(b"".join(payloads)), (int(rng.integers(2000)), waveform.guard_samples)
+    )
     channel = Channel(
         point.channel,
         point.sample_rate_hz,
@@ -115,8 +117,9 @@ def _known_channel_frame(point: Point, rng: np.random.Generator) -> Counts:
     indices = rng.integers(constellation.size, size=(data_rows, blocks))
     sent = idzt(np.pad(constellation[indices], ((0, delay_bins - data_rows), (0, 0))))
     noise_power = 10 ** (-point.snr_db / 10)
-    received = math.sqrt(noise_power / 2) * rng.standard_normal(2 * time.size).view(complex)
-    received += sum(tap * np.roll(sent, delay) for delay, tap in enumerate(taps))
+    received: Any = math.sqrt(noise_power / 2) * rng.standard_normal(2 * time.size).view(complex)
+    for delay, tap in enumerate(taps):
+        received += tap * np.roll(sent, delay)
     decided = KNOWN_CHANNEL_DETECTORS[point.receiver](
         received, taps, noise_power, constellation, delay_bins, data_rows
     )
