@@ -47,8 +47,17 @@ def _source_digest(module_name: str) -> str:
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, release the GIL while it runs, and cache it on disk."""
+    return _compile(function, release_gil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A `kernel` so short that it keeps the GIL: winning that back from another thread takes far longer."""
+    return _compile(function, release_gil=False)
+
+
+def _compile(function: Function, release_gil: bool) -> Function:
     options: dict[str, Any] = {
-        "nogil": True,
+        "nogil": release_gil,
         "fastmath": _FAST_MATH,
         "error_model": "numpy",
         "no_cfunc_wrapper": True,

@@ -210,9 +210,9 @@ def test_a_receiver_outlives_a_killed_transmitter():
 
 
 def test_an_exception_in_a_thread_ends_the_run_with_a_message(monkeypatch):
-    process = Receiver.process
+    process = Receiver.process_blocks
     monkeypatch.setattr(
-        Receiver, "process", lambda rx, x: process(rx, x) if rx.stats.samples < 50_000 else 1 / 0
+        Receiver, "process_blocks", lambda rx, x: process(rx, x) if rx.stats.samples < 50_000 else 1 / 0
     )
     result = otfs("loopback", "--seconds", 1e6)
     assert (result.status, result.stderr.count("\n")) == (1, 1)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transceiver.arrays import Bits
-from transceiver.jit import kernel
+from transceiver.jit import brief_kernel
 
 _ORDER, _TAP = 23, 18
 _WARM_UP_BITS = 4096
@@ -34,7 +34,7 @@ def random_bits(count: int) -> Bits:
     return np.unpackbits(_table()[: -(-count // 8)], count=count)
 
 
-@kernel
+@brief_kernel
 def _masked_bits(data: bytes, table: NDArray[np.uint8], offset: int) -> Bits:
     bits = np.empty(8 * len(data), np.uint8)
     words, mask = bits.view(np.uint64), table[offset:]
@@ -44,6 +44,15 @@ def _masked_bits(data: bytes, table: NDArray[np.uint8], offset: int) -> Bits:
     return bits
 
 
+@brief_kernel
+def _masked_bytes(bits: Bits, table: NDArray[np.uint8], offset: int) -> NDArray[np.uint8]:
+    words, mask = bits.view(np.uint64), table[offset:]
+    data = np.empty(words.size, np.uint8)
+    for i in range(words.size):
+        data[i] = np.uint8(words[i] * _BIT_SPREADER >> np.uint64(56)) ^ mask[i]
+    return data
+
+
 def scramble(data: bytes, offset: int = 0) -> Bits:
     """XOR `data` with the sequence from byte `offset` on, and return its bits, top bit first."""
     return _masked_bits(data, _table(), offset)
@@ -51,4 +60,4 @@ def scramble(data: bytes, offset: int = 0) -> Bits:
 
 def descramble(bits: Bits, offset: int = 0) -> bytes:
     """The inverse of `scramble`."""
-    return (np.packbits(bits) ^ _table()[offset : offset + bits.size // 8]).tobytes()
+    return _masked_bytes(bits, _table(), offset).tobytes()

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-import numpy as np
-
 from transceiver.arrays import Samples
 from transceiver.link.threads import POLL_S, Conduit, Crew
 from transceiver.modem.frame import Frame, ReceiverStats
@@ -20,7 +18,7 @@ _log = logging.getLogger(__name__)
 _BACKLOG_S = 0.5
 _LEAST_BACKLOG_SAMPLES, _MOST_BACKLOG_SAMPLES = 1 << 16, 1 << 23
 _LOSSLESS_BACKLOG_SAMPLES = 1 << 18
-_SAMPLES_FOR_WORKERS = 1 << 20
+_SAMPLES_FOR_WORKERS = 1 << 21
 
 
 class Listener:
@@ -123,9 +121,8 @@ class Receiving:
             self.done.set()
 
     def _process(self, run: list[Samples]) -> None:
-        if run:
-            self.receiver.process(run[0] if len(run) == 1 else np.concatenate(run))
-            run.clear()
+        self.receiver.process_blocks(run)
+        run.clear()
 
     def _on_frame(self, frame: Frame) -> None:
         if self._stats_at_limit:

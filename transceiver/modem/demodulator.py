@@ -1,7 +1,7 @@
 """From one synchronised frame to its checked payload, with as little effort as the frame allows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from transceiver.modem.header import (
     payload_crc,
 )
 from transceiver.modem.layout import Layout
-from transceiver.modem.linear import LinearPlan, decode_linear
+from transceiver.modem.linear import BATCH, LinearPlan, decode_linear
 from transceiver.modem.mcs import DEFAULT_MCS, MCS_TABLE, get_mcs
 from transceiver.modem.synchroniser import Capture
 from transceiver.modem.transmitter import encode_cells
@@ -75,8 +75,12 @@ class Demodulator:
             pilot = (layout.deconvolver, layout.pilot_signs, layout.pilot_block, layout.pilot_energy)
             self._plan = LinearPlan(*pilot, layout.dft, estimator.bases, estimator.intervals, layout.header)
 
-    def demodulate(self, capture: Capture, detail: bool) -> Frame:
-        outcome = self._decode(capture.body)
+    def demodulate(self, captures: Sequence[Capture], detail: bool) -> list[Frame]:
+        """Decode up to `BATCH` frames."""
+        outcomes = self._decode_all([capture.body for capture in captures])
+        return [self._finish(*pair, detail) for pair in zip(captures, outcomes, strict=True)]
+
+    def _finish(self, capture: Capture, outcome: _Outcome, detail: bool) -> Frame:
         if outcome.failure and (cleaned := without_tones(capture.body)) is not None:
             capture, outcome = capture._replace(body=cleaned), self._decode(cleaned)
         if outcome.failure == "header":
@@ -122,12 +126,19 @@ class Demodulator:
             )
 
     def _decode(self, body: Samples) -> _Outcome:
-        outcome = (
-            self._in_one_kernel(body, self._plan, self._likely_mcs) if self._plan else self._by_stages(body)
+        return self._decode_all([body])[0]
+
+    def _decode_all(self, bodies: list[Samples]) -> list[_Outcome]:
+        plan = self._plan
+        outcomes = (
+            self._in_one_kernel(bodies, plan, self._likely_mcs) if plan else map(self._by_stages, bodies)
         )
-        if outcome.header and outcome.failure and self._rounds:
-            return self._with_feedback(body, outcome.header, outcome)
-        return outcome
+        return [
+            self._with_feedback(body, outcome.header, outcome)
+            if outcome.header and outcome.failure and self._rounds
+            else outcome
+            for body, outcome in zip(bodies, outcomes, strict=True)
+        ]
 
     def _read_header(self, bits: Bits) -> Header | Failure:
         header = Header.unpack(descramble(bits))
@@ -137,16 +148,21 @@ class Demodulator:
             return "version"
         return header if header.length <= self._capacities[header.mcs_index] else "header"
 
-    def _in_one_kernel(self, body: Samples, plan: LinearPlan, mcs_index: int) -> _Outcome:
+    def _in_one_kernel(self, bodies: list[Samples], plan: LinearPlan, mcs_index: int) -> Iterator[_Outcome]:
         coding = self._layout.payload(MCS_TABLE[mcs_index])
-        header_bits, bits, noise, sinr = decode_linear(body, plan, coding, self._mcs_bits[mcs_index])
-        header = self._read_header(header_bits)
-        if not isinstance(header, Header):
-            return _Outcome(None, b"", header, noise, sinr)
-        if header.mcs_index != mcs_index:
-            self._likely_mcs = header.mcs_index
-            return self._in_one_kernel(body, plan, header.mcs_index)
-        return _Outcome(header, *_check(bits, header), noise, sinr)
+        padded = (*bodies, *bodies[:1] * (BATCH - len(bodies)))  # each length of tuple would be compiled anew
+        headers, payloads, levels = decode_linear(
+            padded, len(bodies), plan, coding, self._mcs_bits[mcs_index]
+        )
+        for frame, (noise, sinr) in enumerate(levels.tolist()):
+            header = self._read_header(headers[frame])
+            if not isinstance(header, Header):
+                yield _Outcome(None, b"", header, noise, sinr)
+            elif header.mcs_index == mcs_index:
+                yield _Outcome(header, *_check(payloads[frame], header), noise, sinr)
+            else:
+                self._likely_mcs = header.mcs_index
+                yield from self._in_one_kernel([bodies[frame]], plan, header.mcs_index)
 
     def _first_attempt(self, body: Samples) -> Attempt:
         response = self._estimator.from_pilots(body)

@@ -1,4 +1,4 @@
-"""The usual case as one kernel: guarded OTFS, from a frame's symbols to its decoded bits.
+"""The usual case as one kernel: guarded OTFS, from a few frames' symbols to their decoded bits.
 
 Python between the stages would cost a third of the time, and would hold the GIL against other workers.
 """
@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transceiver.arrays import Bits, Floats, Samples
+from transceiver.arrays import Bits, Floats, Reals, Samples
 from transceiver.coding.coded_modulation import CodedModulation, read_cells
+from transceiver.coding.ldpc_encoder import copy_bits
 from transceiver.dsp.matrix import multiply
 from transceiver.jit import kernel
 from transceiver.modem.banded import equalise_blocks
@@ -16,6 +17,8 @@ from transceiver.modem.estimator import DopplerBases, fit, read_pilots
 from transceiver.modem.header import MCS_FIRST_BIT
 from transceiver.modem.response import Intervals
 from transceiver.simd import LANES, load, store
+
+BATCH = 8
 
 
 class LinearPlan(NamedTuple):
@@ -33,27 +36,39 @@ class LinearPlan(NamedTuple):
 
 @kernel
 def decode_linear(
-    body: Samples, plan: LinearPlan, payload: CodedModulation, mcs_bits: Bits
-) -> tuple[Bits, Bits, float, float]:
-    """Return the header's bits, the payload's, the noise power and the SINR of the cells.
+    bodies: tuple[Samples, ...], count: int, plan: LinearPlan, payload: CodedModulation, mcs_bits: Bits
+) -> tuple[Bits, Bits, Reals]:
+    """For the first `count` of `BATCH` bodies: the header's bits, the payload's, and noise power and SINR.
 
-    The caller guesses the MCS: the payload is decoded only if the header holds `mcs_bits`, and
-    otherwise comes back empty.
+    The caller guesses the MCS. A payload is decoded only if its header holds `mcs_bits`.
     """
     at = plan.intervals
-    snapshots = read_pilots(body, plan.deconvolver, plan.pilot_signs, at.length)
-    polynomials, powers, snapshot_noise, channel_error = fit(snapshots, plan.bases)
-    noise = snapshot_noise * plan.pilot_energy
-    rows, error = equalise_blocks(
-        body, polynomials, powers, noise + channel_error, 1.0, at, plan.pilot_block, plan.pilot_signs
-    )
-    for i in range(0, rows.size, LANES):
-        store(rows, i, load(rows, i) * (1 / (1 - error)))
-    cells = multiply(rows, plan.dft, at.number).reshape(-1)
-    sinr = (1 - error) / error
-    precision = np.full(cells.size, sinr, np.float32)
-    header = read_cells(plan.header, cells, precision)
-    for i in range(mcs_bits.size):
-        if header[MCS_FIRST_BIT + i] != mcs_bits[i]:
-            return header, header[:0], noise, sinr
-    return header, read_cells(payload, cells, precision), noise, sinr
+    headers = np.empty((count, plan.header.information_bits), np.uint8)
+    payloads = np.zeros((count, payload.information_bits), np.uint8)
+    levels = np.empty((count, 2))
+    for frame in range(count):
+        snapshots = read_pilots(bodies[frame], plan.deconvolver, plan.pilot_signs, at.length)
+        polynomials, powers, snapshot_noise, channel_error = fit(snapshots, plan.bases)
+        noise = snapshot_noise * plan.pilot_energy
+        rows, error = equalise_blocks(
+            bodies[frame],
+            polynomials,
+            powers,
+            noise + channel_error,
+            1.0,
+            at,
+            plan.pilot_block,
+            plan.pilot_signs,
+        )
+        for i in range(0, rows.size, LANES):
+            store(rows, i, load(rows, i) * (1 / (1 - error)))
+        cells = multiply(rows, plan.dft, at.number).reshape(-1)
+        levels[frame, 0], levels[frame, 1] = noise, (1 - error) / error
+        precision = np.full(cells.size, levels[frame, 1], np.float32)
+        copy_bits(headers[frame], read_cells(plan.header, cells, precision))
+        guessed = True
+        for i in range(mcs_bits.size):
+            guessed &= headers[frame, MCS_FIRST_BIT + i] == mcs_bits[i]
+        if guessed:
+            copy_bits(payloads[frame], read_cells(payload, cells, precision))
+    return headers, payloads, levels

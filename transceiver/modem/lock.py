@@ -175,6 +175,46 @@ def lock(
     return mix(symbols, 0j, gain, -2 * np.pi * residual), refined, level, preamble_seen, pilots_seen
 
 
+@kernel
+def follow(
+    samples: Samples,
+    origin: int,
+    track: Track,
+    most: int,
+    g: Geometry,
+    bank: Floats,
+    preamble: Samples,
+    deconvolver: Floats,
+    signs: Floats,
+    pilot: Samples,
+) -> list[tuple[Samples, Track, float, bool, bool]]:
+    """`lock` to up to `most` frames in a row, while `samples` hold them and each preamble is seen.
+
+    Tracks here count samples through the stream, in which `samples[0]` is number `origin`.
+    """
+    found = []
+    for _ in range(most):
+        first = int(track.peak_sample) - g.lead_samples
+        if first + g.span_samples > origin + samples.size:
+            break
+        piece = samples[first - origin : first - origin + g.span_samples]
+        body, track, level, preamble_seen, pilots_seen = lock(
+            piece, moved(track, -float(first)), g, bank, preamble, deconvolver, signs, pilot
+        )
+        track = moved(track, float(first))
+        found.append((body, track, level, preamble_seen, pilots_seen))
+        if not preamble_seen:
+            break
+        track = moved(track, g.frame_samples / (1 + track.clock_error))
+    return found
+
+
+@kernel
+def moved(track: Track, samples: float) -> Track:
+    peak_sample, offset_cycles, clock, clock_variance, dc, dc_frames, tap, frames = track
+    return Track(peak_sample + samples, offset_cycles, clock, clock_variance, dc, dc_frames, tap, frames)
+
+
 def first_track(peak_sample: float, offset_cycles: float, taps: int, earlier: Track | None) -> Track:
     """The track for a preamble that the search has found. Clock and DC carry over from `earlier`."""
     tap = PULSE_TAIL_TAPS + min((taps - 2 * PULSE_TAIL_TAPS) // 6, 4)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 
 import numpy as np
@@ -14,11 +14,12 @@ from transceiver.modem.demodulator import Demodulator
 from transceiver.modem.frame import Frame, ReceiverStats
 from transceiver.modem.layout import layout_of
 from transceiver.modem.ledger import Ledger
+from transceiver.modem.linear import BATCH
 from transceiver.modem.synchroniser import Capture, Synchroniser
 from transceiver.modem.waveform import Waveform
 
 RECEIVERS = ("fast", "turbo")
-_BATCH_CELLS = 16_384
+_BATCH_CELLS = 32_768
 """Work handed to a thread at once: enough that waking the thread costs little beside it."""
 
 _MAX_PENDING_BATCHES = 32
@@ -61,13 +62,20 @@ class Receiver:
 
         The frames do not depend on how the stream is cut into calls. NaN and infinity count as zero.
         """
+        return self._deliver(self._capture(samples))
+
+    def process_blocks(self, blocks: Iterable[ArrayLike]) -> list[Frame]:
+        """`process` for consecutive blocks in one call, which keeps an executor busy from one to the next."""
+        return self._deliver(itertools.chain.from_iterable(map(self._capture, blocks)))
+
+    def _capture(self, samples: ArrayLike) -> Iterator[Capture]:
         block = np.asarray(samples)
         if block.ndim != 1 or (block.size and block.dtype.kind != "c"):
             raise InputError(
                 f"samples must be a flat complex array, not {block.dtype} of shape {block.shape}"
             )
         self.stats.samples += block.size
-        return self._deliver(self._synchroniser.process(np.require(block, np.complex64, ["C", "A"])))
+        return self._synchroniser.process(np.require(block, np.complex64, ["C", "A"]))
 
     def flush(self) -> list[Frame]:
         """Return the last frames at the end of a stream or before a gap in it. Samples may follow."""
@@ -90,16 +98,14 @@ class Receiver:
 
     def _decode(self, captures: Iterator[Capture]) -> Iterator[Frame]:
         if self._executor is None:
-            yield from (self._demodulator.demodulate(capture, self.detail) for capture in captures)
+            for capture in captures:
+                yield from self._demodulator.demodulate([capture], self.detail)
             return
         pending: deque[Future[list[Frame]]] = deque()
-        size = max(_BATCH_CELLS // self.waveform.cells, 1)
+        size = min(max(_BATCH_CELLS // self.waveform.cells, 1), BATCH)
         while batch := list(itertools.islice(captures, size)):
-            pending.append(self._executor.submit(self._decode_batch, batch, self.detail))
+            pending.append(self._executor.submit(self._demodulator.demodulate, batch, self.detail))
             if len(pending) > _MAX_PENDING_BATCHES:
                 yield from pending.popleft().result()
         while pending:
             yield from pending.popleft().result()
-
-    def _decode_batch(self, captures: list[Capture], detail: bool) -> list[Frame]:
-        return [self._demodulator.demodulate(capture, detail) for capture in captures]

@@ -10,13 +10,16 @@ import numpy as np
 from transceiver.arrays import Samples
 from transceiver.dsp.pulse import matched_filter_bank
 from transceiver.modem.layout import Layout
-from transceiver.modem.lock import Track, first_track, lock
+from transceiver.modem.lock import Track, first_track, follow
 from transceiver.modem.sample_buffer import SampleBuffer
 from transceiver.modem.search import PreambleSearch, Sighting
 from transceiver.modem.timing import Geometry
 from transceiver.modem.waveform import SPREAD_SNAPSHOTS
 
 _SPREAD_PROBE_TAPS = 15
+_SPARE_SAMPLES = 1 << 17
+_FRAMES_A_CALL = 16
+"""Long stretches without the GIL are what lets decoding threads run beside this one."""
 
 
 class Capture(NamedTuple):
@@ -42,6 +45,10 @@ class Synchroniser:
         self._waveform = waveform = layout.waveform
         sps = waveform.samples_per_symbol
         self._search = search = PreambleSearch(layout)
+        self._frame = waveform.frame_samples
+        self._ramp = waveform.pulse_span_symbols * sps
+        self._preamble = waveform.preamble_symbols * sps
+        self._margin = waveform.margin_symbols * sps
         geometry = Geometry(
             waveform.pilot_interval_symbols,
             waveform.doppler_bins + 1 if waveform.guarded else SPREAD_SNAPSHOTS,
@@ -51,6 +58,9 @@ class Synchroniser:
             waveform.chirp_symbols,
             waveform.body_symbols,
             sps,
+            self._frame,
+            self._ramp + self._margin,
+            self._frame + 2 * self._margin,
         )
         pilot = (
             (layout.deconvolver, layout.pilot_signs)
@@ -59,17 +69,14 @@ class Synchroniser:
         )
         bank = matched_filter_bank(waveform.rolloff, sps, waveform.pulse_span_symbols)
         self._constants = (geometry, bank, layout.preamble, *pilot, layout.pilot_body)
-        self._frame = waveform.frame_samples
-        self._ramp = waveform.pulse_span_symbols * sps
-        self._preamble = waveform.preamble_symbols * sps
-        self._margin = waveform.margin_symbols * sps
         self._history = 2 * search.lead + self._ramp + self._margin
         self._lookahead = 2 * (self._frame + self._margin) + search.span + search.lag
         self._last: Track | None = None
         self._restart(0)
 
     def _restart(self, first: int) -> None:
-        self._buffer = SampleBuffer(4 * (self._history + self._lookahead), self._history, first)
+        capacity = 3 * (self._history + self._lookahead) + _SPARE_SAMPLES
+        self._buffer = SampleBuffer(capacity, self._history, first)
         self._stream_end = math.inf
         self._cursor = first - self._search.lead // 2  # an offset can put the first peak before the start
         self._clear_until = -math.inf
@@ -95,12 +102,11 @@ class Synchroniser:
             if self._expected:
                 if not self._holds(self._expected.peak_sample):
                     return
-                capture, preamble_seen, pilots_seen = self._lock(self._expected)
-                self._expected = None
-                if preamble_seen:
-                    yield self._accept(capture)
-                elif pilots_seen:
-                    self._faded = capture
+                for capture, preamble_seen, pilots_seen in self._lock(self._expected, _FRAMES_A_CALL):
+                    if preamble_seen:
+                        yield self._accept(capture)
+                    else:
+                        self._expected, self._faded = None, capture if pilots_seen else None
             elif self._faded and self._searched_until() > self._faded.track.peak_sample + self._frame / 2:
                 yield self._accept(self._faded)
             elif self._sightings:
@@ -108,7 +114,7 @@ class Synchroniser:
                 if not self._holds(sighting.peak_sample):
                     return
                 track = first_track(*sighting, self._waveform.channel_taps, self._last)
-                yield self._accept(self._lock(track)[0])
+                yield self._accept(next(self._lock(track, 1))[0])
             elif self._cursor + search.span + search.lag <= self._buffer.end:
                 first = self._cursor - search.lead
                 found = search.scan(self._buffer.read(first, self._cursor + search.span + search.lag))
@@ -125,16 +131,13 @@ class Synchroniser:
     def _holds(self, peak_sample: float) -> bool:
         return int(peak_sample) - self._ramp + self._frame + self._margin <= self._buffer.end
 
-    def _lock(self, track: Track) -> tuple[Capture, bool, bool]:
-        first = int(track.peak_sample) - self._ramp - self._margin
-        samples = self._buffer.read(first, first + self._frame + 2 * self._margin)
-        body, track, power, preamble_seen, pilots_seen = lock(
-            samples, Track(track.peak_sample - first, *track[1:]), *self._constants
-        )
-        track = Track(track.peak_sample + first, *track[1:])
-        start = round(track.peak_sample) - self._ramp
-        truncated = start + self._frame > self._stream_end + self._margin
-        return Capture(body, track, start, power, truncated), preamble_seen, pilots_seen
+    def _lock(self, expected: Track, most: int) -> Iterator[tuple[Capture, bool, bool]]:
+        origin = int(expected.peak_sample) - self._ramp - self._margin
+        samples = self._buffer.read(origin, self._buffer.end)
+        for body, track, power, *seen in follow(samples, origin, expected, most, *self._constants):
+            start = round(track.peak_sample) - self._ramp
+            truncated = start + self._frame > self._stream_end + self._margin
+            yield Capture(body, track, start, power, truncated), seen[0], seen[1]
 
     def _accept(self, capture: Capture) -> Capture:
         self._last = track = capture.track

@@ -35,6 +35,11 @@ class Geometry(NamedTuple):
     chirp_symbols: int
     body_symbols: int
     samples_per_symbol: int
+    frame_samples: int
+    lead_samples: int
+    """How far before the first symbol's peak the samples that `lock` reads begin."""
+    span_samples: int
+    """How many it reads."""
 
 
 @kernel
