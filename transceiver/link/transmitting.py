@@ -48,7 +48,9 @@ class Transmitting:
         self.done = threading.Event()
         self._radio, self._transmitter, self._source, self._kind = radio, transmitter, source, kind
         self._max_frames, self._bursts = max_frames, bursts
-        batch_samples = min(_BATCH_S * radio.settings.sample_rate_hz, _MOST_BATCH_SAMPLES)
+        # Large batches cost the least CPU, but by the clock they also add their length to the latency.
+        clocked_samples = min(_BATCH_S * radio.settings.sample_rate_hz, _MOST_BATCH_SAMPLES)
+        batch_samples = clocked_samples if radio.realtime else _MOST_BATCH_SAMPLES
         self._batch_frames = max(round(batch_samples / transmitter.waveform.frame_samples), 1)
         self._finishing = threading.Event()
 
