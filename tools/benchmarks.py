@@ -31,25 +31,36 @@ FRAME_SYMBOLS, SHORT_FRAMES, LONG_FRAMES = 4329, 600, 6000
 class Run(NamedTuple):
     wall_s: float
     cpu_s: float
+    streaming_wall_s: float
+    """From the command's start event to its summary: without Python's start-up."""
+    streaming_cpu_s: float
     peak_mb: float
     events: list[dict[str, Any]]
 
 
+def cpu_s(pid: int) -> float:
+    """The CPU time so far of all of a process's threads."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def otfs(*words: object, may_fail: bool = False, cache: Path | None = None, as_json: bool = True) -> Run:
     environment = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
-    start_s = time.perf_counter()
+    command, start_s = [*OTFS, *map(str, words), *["--json"] * as_json], time.perf_counter()
+    events, marks = [], [(0.0, 0.0)]
     with subprocess.Popen(
-        [*OTFS, *map(str, words), *["--json"] * as_json],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=environment,
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
     ) as process:
-        lines = process.stdout.readlines() if process.stdout else []
+        for line in process.stdout or ():
+            events += [json.loads(line)] if as_json else []
+            if as_json and events[-1]["event"] in ("start", "summary"):
+                marks.append((time.perf_counter(), cpu_s(process.pid)))
         _, status, usage = os.wait4(process.pid, 0)
     if status and not may_fail:
         raise SystemExit(f"failed: otfs {' '.join(map(str, words))}")
-    events = [json.loads(line) for line in lines if line.startswith(b"{")]
-    return Run(time.perf_counter() - start_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3, events)
+    (began_s, began_cpu_s), (ended_s, ended_cpu_s) = marks[-2:] if as_json else 2 * marks
+    totals = time.perf_counter() - start_s, usage.ru_utime + usage.ru_stime
+    return Run(*totals, ended_s - began_s, ended_cpu_s - began_cpu_s, usage.ru_maxrss / 1e3, events)
 
 
 def peer_samples_per_cpu_s(*command: object) -> float:
@@ -83,6 +94,9 @@ def prepare(folder: Path) -> None:
 
 def receive(folder: Path, name: str, frames: int, *words: object) -> Run:
     seconds = frames * FRAME_SYMBOLS / 2e6
+    with (folder / f"{name}.cf32").open("rb") as file:  # into the page cache, so that the disk is not timed
+        while file.read(1 << 20):
+            pass
     run = otfs(
         "rx",
         "--radio",
@@ -109,37 +123,29 @@ def one_round(folder: Path) -> Iterator[tuple[str, float]]:
         "GNU Radio ofdm_rx, MS/CPU s",
         peer_samples_per_cpu_s("/usr/bin/python3", PEERS / "gnuradio_ofdm.py") / 1e6,
     )
-    extra_symbols, rates, runs = (LONG_FRAMES - SHORT_FRAMES) * FRAME_SYMBOLS, {}, {}
+    symbols, rates, runs = LONG_FRAMES * FRAME_SYMBOLS, {}, {}
     for name in CHANNELS:
-        short, long = runs[name] = [receive(folder, name, frames) for frames in (SHORT_FRAMES, LONG_FRAMES)]
-        rates[name] = extra_symbols / (long.cpu_s - short.cpu_s)
+        runs[name] = run = receive(folder, name, LONG_FRAMES)
+        rates[name] = symbols / run.streaming_cpu_s
         yield f"rx on {name}, Msym/CPU s", rates[name] / 1e6
-        if name != "noise":
-            yield "  over liquid-dsp", rates[name] / liquid
-            yield "  the same with start-up counted", LONG_FRAMES * FRAME_SYMBOLS / long.cpu_s / liquid
-    yield "  over receiving on awgn", rates["noise"] / rates["awgn"]
-    short, long = (
-        otfs("tx", "--radio", "file:/dev/null", "--frames", 3 * frames)
-        for frames in (SHORT_FRAMES, LONG_FRAMES)
-    )
-    yield "tx, Msym/CPU s", (rate := 3 * extra_symbols / (long.cpu_s - short.cpu_s)) / 1e6
+        if name == "noise":
+            yield "  over receiving on awgn", rates["noise"] / rates["awgn"]
+            continue
+        yield "  over liquid-dsp", rates[name] / liquid
+        yield "  the same with start-up counted", symbols / run.cpu_s / liquid
+        shared = receive(folder, name, LONG_FRAMES, "--workers", 2)
+        yield "  two workers over one", run.streaming_wall_s / shared.streaming_wall_s
+    rate = 3 * symbols / otfs("tx", "--radio", "file:/dev/null", "--frames", 3 * LONG_FRAMES).streaming_cpu_s
+    yield "tx, Msym/CPU s", rate / 1e6
     yield "  over receiving on awgn", rate / rates["awgn"]
-    for name in ("awgn", "eva"):
-        short, long = (
-            receive(folder, name, frames, "--workers", 2) for frames in (SHORT_FRAMES, LONG_FRAMES)
-        )
-        yield (
-            f"two workers over one, {name}",
-            (runs[name][1].wall_s - runs[name][0].wall_s) / (long.wall_s - short.wall_s),
-        )
     channel = ["--channel", "eva", "--doppler-hz", 70, "--snr-db", 25]
     small, large = (
         otfs("bench", *RATE, *channel, "--waveform", name) for name in ("default", folder / "large.toml")
     )
     yield "time a symbol, 1024x64 over 128x32", stage(small, "receiver") / stage(large, "receiver")
     yield "LDPC, Mbit/CPU s", stage(small, "LDPC", "payload_bits_per_cpu_s") / 1e6
-    yield f"memory for {SHORT_FRAMES} frames, MB", runs["eva"][0].peak_mb
-    yield f"memory for {LONG_FRAMES} frames, MB", runs["eva"][1].peak_mb
+    yield f"memory for {SHORT_FRAMES} frames, MB", receive(folder, "eva", SHORT_FRAMES).peak_mb
+    yield f"memory for {LONG_FRAMES} frames, MB", runs["eva"].peak_mb
     yield (
         "start to first frame and exit, s",
         otfs("rx", "--radio", f"file:{folder}/awgn.cf32", "--frames", 1).wall_s,
@@ -149,7 +155,7 @@ def one_round(folder: Path) -> Iterator[tuple[str, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--quick", action="store_true", help="leave out the cold start and the real-time minute"
     )

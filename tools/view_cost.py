@@ -1,23 +1,15 @@
 """Measure what a watching browser costs: the CPU time of `otfs rx` replaying a file in real time."""
 
-import os
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
+from benchmarks import OTFS, cpu_s
 from browser import chromium
 
-OTFS = [sys.executable, "-m", "transceiver"]
 SECONDS, ROUNDS = 12, 3
-
-
-def cpu_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def cores_used(capture: str, view: bool, watched: bool) -> float:
