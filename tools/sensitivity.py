@@ -30,7 +30,7 @@ REQUIREMENTS = [
     Requirement("default", "turbo", "16qam-1/2", "eva", 1000, 13.5, 0.1),
     Requirement("default", "turbo", "16qam-3/4", "eva", 2700, 17.5, 0.1),
     Requirement("paper", "turbo", "16qam-3/4", "tdl-e", 3888, 18, 0.1),
-    Requirement("long-echo", "fast", "16qam-1/2", "etu", 300, 18, 0.1),
+    Requirement("long-echo", "fast", "16qam-1/2", "etu", 300, 16, 0.1),
 ]
 
 

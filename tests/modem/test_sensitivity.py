@@ -42,3 +42,7 @@ def test_the_header_outlasts_the_sturdiest_payload():
     receive(WAVEFORM, noisy(samples, -2, WAVEFORM, rng), observer=seen.append)
     assert sum(frame.ok for frame in seen) < 100
     assert sum(frame.mcs is not None for frame in seen) >= 195
+
+
+def test_a_late_echo_in_a_fade_is_not_taken_for_an_early_path():
+    assert frames_lost(REQUIREMENTS[-1]._replace(snr_db=26), 200) <= 4

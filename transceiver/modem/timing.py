@@ -18,6 +18,7 @@ from transceiver.modem.waveform import PULSE_TAIL_TAPS
 from transceiver.simd import LANES, conj, load, power, splat, store, total
 
 FINE = 4
+_PLAUSIBLE_LEAD_TAPS = 6
 SIGNIFICANT_PATH = 10.0
 """A preamble correlation power, over its mean in noise, that marks a path."""
 
@@ -234,6 +235,10 @@ def place_window(
     The pilots' `cyclic` profile is clean and covers the frame, but cannot tell an early path from a
     late one. The preamble's `linear` profile can, but is one noisy instant. `cyclic` may be empty.
     """
+    earliest = 0
+    for i in range(min(linear_peak, linear.size)):
+        if linear[i] > SIGNIFICANT_PATH:
+            earliest = min(earliest, (i - linear_peak) // FINE)
     best, least = PULSE_TAIL_TAPS, np.inf
     for tap in range(PULSE_TAIL_TAPS, g.taps - PULSE_TAIL_TAPS):
         cost = 1e-4 * abs(tap - preferred) / g.taps
@@ -244,6 +249,9 @@ def place_window(
         for edge in range(-PULSE_TAIL_TAPS, PULSE_TAIL_TAPS if cyclic.size else -PULSE_TAIL_TAPS):
             level = cyclic[(cyclic_peak + FINE * (edge - tap)) % cyclic.size]
             cost += level * _exposure(edge % g.taps, g.taps)
+        # A path that the preamble missed is far more likely a late echo than one well ahead of the rest.
+        for early in range(PULSE_TAIL_TAPS, tap + earliest - _PLAUSIBLE_LEAD_TAPS if cyclic.size else 0):
+            cost += 0.2 * cyclic[(cyclic_peak + FINE * (early - tap)) % cyclic.size]
         if cost < least:
             best, least = tap, cost
     return best
