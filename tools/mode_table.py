@@ -134,7 +134,10 @@ def main() -> None:
     text = (DOCS / "modes.md").read_text()
     for name, lines in tables.items():
         text = re.sub(
-            f"(?s)(?<=<!-- generated: {name} -->\n).*?(?=<!-- end -->)", "\n".join(lines) + "\n", text
+            f"(?s)(?<=<!-- generated: {name} -->\n).*?(?=<!-- end -->)",
+            "\n".join(lines) + "\n",
+            text,
+            count=1,
         )
     (DOCS / "modes.md").write_text(text)
 
