@@ -14,6 +14,7 @@ import pytest
 from tests.command import OTFS, finished, free_port, otfs, started
 from transceiver.cli.main import COMMANDS
 from transceiver.modem.receiver import Receiver
+from transceiver.radio import open_radio
 
 DATA = np.random.default_rng(0).bytes(100_000)
 FADING = ["--sample-rate", "4e6", "--channel", "eva", "--doppler-hz", 1000]
@@ -128,8 +129,10 @@ def test_pipes_carry_only_samples_and_payload():
     assert json.loads(got.stderr.splitlines()[-1])["frames_ok"] == 264
 
 
-def test_three_processes_finish_by_themselves(sent, tmp_path):
-    first, second = endpoint(), endpoint()
+@pytest.mark.parametrize("transport", ["tcp", "ipc"])
+def test_three_processes_finish_by_themselves(transport, sent, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (endpoint() if transport == "tcp" else f"ipc://{name}" for name in "ab")
     with (
         started("tx", "--radio", f"zmq:tx={first}", "--input", sent) as tx,
         started(
@@ -139,6 +142,20 @@ def test_three_processes_finish_by_themselves(sent, tmp_path):
         assert otfs("rx", "--radio", f"zmq:rx={second}", "--output", tmp_path / "got").status == 0
         assert (finished(tx).status, finished(channel).summary["overruns"]) == (0, 0)
     assert (tmp_path / "got").read_bytes() == DATA
+
+
+def test_a_transmitter_waits_for_a_stalled_receiver_to_take_its_last_frames(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with (
+        open_radio("zmq:rx=ipc://link", receive=True) as radio,
+        started("tx", "--radio", "zmq:tx=ipc://link", "--frames", 35) as tx,
+    ):
+        assert "waiting for a receiver" in tx.stderr.readline()
+        samples = 0
+        with pytest.raises(EOFError):
+            while True:
+                samples += block.samples.size if (block := radio.read()) else 0
+        assert (samples >= 35 * 8658, tx.wait(60)) == (True, 0)
 
 
 def test_a_slow_input_is_sent_at_once():

@@ -2,6 +2,7 @@ import contextlib
 import struct
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,28 @@ def test_lockstep_loses_nothing_when_the_receiver_comes_late(options):
     sender.join()
     np.testing.assert_array_equal(np.concatenate([block.samples for block in blocks]), RAMP)
     assert not any(block.gap for block in blocks)
+
+
+@pytest.mark.parametrize("end", ["on", "off"])
+@pytest.mark.parametrize("transport", ["ipc", "tcp"])
+def test_a_slow_receiver_gets_the_tail_from_a_transmitter_that_closes(transport, end, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    address, pieces = "ipc://link" if transport == "ipc" else endpoint(), np.split(RAMP[:2500], 25)
+
+    def send():
+        with open_radio(f"zmq:tx={address},end={end}", transmit=True) as radio:
+            for piece in pieces:
+                write_all(radio, piece, threading.Event())
+
+    (sender := threading.Thread(target=send)).start()
+    with open_radio(f"zmq:rx={address}", receive=True) as radio:
+        for piece in pieces:
+            time.sleep(0.02)
+            np.testing.assert_array_equal(first_block(radio).samples, piece)
+        if end == "on":
+            with pytest.raises(EOFError):
+                first_block(radio)
+    sender.join()
 
 
 @pytest.mark.parametrize("pattern", ["push", "pub"])

@@ -11,7 +11,7 @@ from transceiver.cli.groups import quantity
 from transceiver.cli.options import Interval, Json, RadioOptions, RadioSpec, Seconds, WaveformName, is_file
 from transceiver.cli.output import Output
 from transceiver.cli.reporting import Counters
-from transceiver.cli.running import Stopped, stop_on_signals, wait_for
+from transceiver.cli.running import hand_over, stop_on_signals, wait_for
 from transceiver.errors import InputError
 from transceiver.view.terminal import RELAY_HEADING, relay_row
 
@@ -74,12 +74,13 @@ def command(
             asdict(channel) | {"sample_rate_hz": rate_hz},
             f"Emulating {channel.describe()}\n{RELAY_HEADING}",
         )
+        all_written = False
         with suppress(BrokenPipeError), Crew() as crew:
             relay.start(crew)
             limit_s = None if is_file(spec) or not seconds else seconds + 0.5
             wait_for(relay.done, crew.stop, asked, output.closed, seconds=limit_s, every=(interval_s, report))
-        if asked.is_set():
-            raise Stopped
+            all_written = relay.done.is_set()
+        hand_over(target, all_written, asked)
     summary = {
         "frames_sent": None,
         "frames_ok": 0,

@@ -78,7 +78,8 @@ class ListenOptions(CaptureOptions, RadioOptions):
             samples = self.seconds and max(round(self.seconds * (radio.settings.sample_rate_hz or 0)), 1)
             receiving = Receiving(radio, waveform, receiver, (), self.workers, self.frames, samples or None)
             # A silent peer sends no samples to count, so the clock has a say too, a little later.
-            wall_seconds = None if is_file(self.spec) or not self.seconds else self.seconds + 0.5
+            timed = self.seconds and not is_file(self.spec) and self.start_time_s is None
+            wall_seconds = (self.seconds or 0) + 0.5 if timed else None
             yield Listening(radio, waveform, receiver, receiving, wall_seconds)
 
     def _stored_waveform(self, fields: object) -> "Waveform | None":

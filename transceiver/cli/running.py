@@ -6,8 +6,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from transceiver.cli.output import note
+
+if TYPE_CHECKING:
+    from transceiver.radio import Radio
 
 _POLL_S = 0.05
 
@@ -27,7 +31,7 @@ def compile_notice() -> Iterator[None]:
 
 
 class Stopped(Exception):
-    """Raised through a radio's `with` block after a signal, so that it closes without waiting for a peer."""
+    """Raised through a radio's `with` block to cut a run short: it closes without waiting for a peer."""
 
 
 @contextmanager
@@ -49,6 +53,14 @@ def stop_on_signals() -> Iterator[threading.Event]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def hand_over(radio: "Radio", all_written: bool, asked: threading.Event) -> None:
+    """End a transmission. A lossless radio waits as long for its last samples as for any others."""
+    while all_written and not (asked.is_set() or radio.realtime or radio.end_stream(_POLL_S)):
+        pass
+    if asked.is_set() or not all_written:
+        raise Stopped
 
 
 def wait_for(

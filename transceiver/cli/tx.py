@@ -20,7 +20,7 @@ from transceiver.cli.options import (
 )
 from transceiver.cli.output import Output
 from transceiver.cli.reporting import Counters, Row
-from transceiver.cli.running import Stopped, stop_on_signals, wait_for
+from transceiver.cli.running import hand_over, stop_on_signals, wait_for
 from transceiver.errors import InputError
 from transceiver.modem.mcs import DEFAULT_MCS, get_mcs
 from transceiver.view.terminal import TRANSMIT_HEADING, scaled, transmit_row
@@ -80,15 +80,17 @@ def command(
 
             title = f"Sending {scheme} to {spec} at {scaled(rate_hz, 'S/s')}\n{TRANSMIT_HEADING}"
             output.event("start", {"radio": spec, "mcs": scheme.name, "sample_rate_hz": rate_hz}, title)
+            all_written = False
             with suppress(BrokenPipeError), Crew() as crew:
                 sender.start(crew)
                 ticks = (interval_s, lambda: report("interval", counters.interval()))
-                limit_s = None if to_file and not input_name else seconds
+                # Counting frames is exact, but only the clock ends a wait for input or for a peer.
+                limit_s = seconds if input_name or not (to_file or radio.realtime) else None
                 wait_for(sender.done, crew.stop, asked, output.closed, seconds=limit_s, every=ticks)
                 sender.finish()
                 wait_for(sender.done, crew.stop, seconds=_DRAIN_S)
-            if asked.is_set():
-                raise Stopped
+                all_written = sender.done.is_set()
+            hand_over(radio, all_written, asked)
     summary = {"frames_ok": 0, "frames_failed": 0, "overruns": 0} | counters.summary()
     if isinstance(source, UdpSource):
         summary |= {"datagrams": source.datagrams, "datagrams_dropped": source.dropped}

@@ -96,6 +96,10 @@ class Radio(ABC):
     def mark_gap(self, lost_samples: int | None) -> None:  # noqa: B027
         """Pass on that samples are missing before the next `write`, if this radio has a way to."""
 
+    def end_stream(self, timeout_s: float) -> bool:
+        """Say that no more will be written. Return False while a peer has yet to take the last samples."""
+        return True
+
     def __enter__(self) -> Self:
         return self
 

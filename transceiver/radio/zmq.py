@@ -15,6 +15,7 @@ from transceiver.errors import InputError, RadioError
 from transceiver.radio.base import Block, RadioSettings
 from transceiver.radio.simulated import SimulatedRadio
 from transceiver.radio.zmq_address import parse_address
+from transceiver.radio.zmq_peers import Peers
 from transceiver.radio.zmq_tags import looks_tagged, read_header, tag_header
 
 MAX_MESSAGE_BYTES = 1 << 25
@@ -28,6 +29,7 @@ _KERNEL_BUFFER_BYTES = 1 << 18
 _REQUEST_PATIENCE_S = 2.0
 _REDIAL_S = 2.0
 _QUIET_WAIT_S = 5.0
+_DRAIN_POLL_S = 0.005
 _DRAIN_S, _PACED_DRAIN_S, _HURRIED_DRAIN_S = 10.0, 1.0, 0.3
 
 _log = logging.getLogger(__name__)
@@ -47,6 +49,7 @@ class ZmqRadio(SimulatedRadio):
         self._hung_up_s: float | None = None
         self._blocked_s = 0.0
         self._ended = False
+        self._last_message: zmq.MessageTracker | None = None
         self.tx_endpoint: str | None = None
         self._context = zmq.Context()
         sending, receiving = _SOCKETS[self._address.pattern]
@@ -54,6 +57,7 @@ class ZmqRadio(SimulatedRadio):
         try:
             if transmit:
                 self._out = self._socket(sending)
+                self._peers = Peers(self._out)
                 self._out.bind(endpoint := str(self._address.tx))
                 self.tx_endpoint = self._out.getsockopt_string(zmq.LAST_ENDPOINT)
             if receive:
@@ -143,10 +147,13 @@ class ZmqRadio(SimulatedRadio):
         count = self._send(piece) if self.wait_for_peer(0.0 if self.realtime else timeout_s) else 0
         # By the clock, what the peer has no room for is lost, as it would be in the air.
         self._sent += (count := piece.size if self.realtime else count)
-        was_blocked_s, self._blocked_s = self._blocked_s, 0.0 if count else self._blocked_s + timeout_s
-        if was_blocked_s <= _QUIET_WAIT_S < self._blocked_s:
-            _log.warning("waiting for a receiver to take samples from %s", self.tx_endpoint)
+        self._note_wait(0.0 if count else self._blocked_s + timeout_s)
         return count
+
+    def _note_wait(self, blocked_s: float) -> None:
+        if self._blocked_s <= _QUIET_WAIT_S < blocked_s:
+            _log.warning("waiting for a receiver to take samples from %s", self.tx_endpoint)
+        self._blocked_s = blocked_s
 
     def wait_for_peer(self, timeout_s: float) -> bool:
         """Whether a receiver is ready for a message within this time."""
@@ -154,24 +161,37 @@ class ZmqRadio(SimulatedRadio):
         return bool(self._out.poll(max(round(1000 * timeout_s), 0), event))
 
     def end_stream(self, timeout_s: float) -> bool:
-        """Tell the receiver that no more will come. Return False if it was not ready in time."""
-        if not self._ended and self.wait_for_peer(timeout_s):
-            self._send(np.empty(0, np.complex64))
-            self._ended = True
-        return self._ended
+        deadline_s, was_taken = time.monotonic() + timeout_s, False
+        while self._peers.connected:
+            if self._address.end == "on" and not self._ended and self.wait_for_peer(0.0):
+                self._send(np.empty(0, np.complex64))
+            # Twice in a row, since ZMQ lets go of a message just before it writes the last of it.
+            if (taken := self._all_taken()) and was_taken:
+                break
+            if time.monotonic() > deadline_s and not taken:
+                self._note_wait(self._blocked_s + timeout_s)
+                return False
+            was_taken = taken
+            time.sleep(_DRAIN_POLL_S)
+        return True
+
+    def _all_taken(self) -> bool:
+        written = self._last_message is None or self._last_message.done
+        return (self._ended or self._address.end == "off") and written and not self._peers.unread_bytes
 
     def _send(self, samples: Samples) -> int:
         """Send one message to a peer that is ready. Return its number of samples."""
-        self._ended = False
+        self._peers.update()
         if self._address.pattern == "rep" and len(request := self._out.recv_multipart()[-1]) >= 4:
             samples = samples[: max(struct.unpack_from("<I", request)[0], 1)]
         header = tag_header(self._sent) if self._send_tags else b""
         # Two empty parts end a stream. One would not do: GNU Radio's REP sink sends those now and then.
-        parts = [header + samples.data] if samples.size else [b"", b""]
+        last = zmq.Frame(header + samples.data if samples.size else b"", track=True, copy=False)
         try:
-            self._out.send_multipart(parts, zmq.NOBLOCK, copy=False)
+            self._out.send_multipart([last] if samples.size else [b"", last], zmq.NOBLOCK, copy=False)
         except zmq.Again:  # the peer left just now
             return 0
+        self._last_message, self._ended = last.tracker, not samples.size
         return samples.size
 
     def mark_gap(self, lost_samples: int | None) -> None:
@@ -200,12 +220,13 @@ class ZmqRadio(SimulatedRadio):
         self._closed = True
         try:
             if self._open_for["transmitting"]:
-                # Nobody is waited for who has taken nothing, or has already kept the last write waiting.
+                # Nobody is waited for who has taken nothing, or has already kept the last call waiting.
                 patience_s = patience_s if self._sent and self._blocked_s < 1 else _HURRIED_DRAIN_S
-                if self._address.end == "on":
-                    self.end_stream(patience_s)
-                self._out.close(linger=round(1000 * patience_s))
+                self.end_stream(patience_s)
         finally:
+            if self._open_for["transmitting"]:
+                self._peers.close()
+                self._out.close()
             if self._open_for["receiving"]:
                 self._in.disable_monitor()
                 self._watch.close(linger=0)
