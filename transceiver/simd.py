@@ -212,13 +212,6 @@ def power(e: _Emitter) -> Vector:
     return e.arithmetic("add", e.arithmetic("mul", re, re), e.arithmetic("mul", im, im))
 
 
-@_operation(lambda vector: _REAL)
-def sqrt(e: _Emitter) -> Vector:
-    signature = ir.FunctionType(_REAL.storage, [_REAL.storage])
-    function = cgutils.get_or_insert_function(e.builder.module, signature, f"llvm.sqrt.v{LANES}f32")
-    return e.builder.call(function, e.values)
-
-
 @_operation(lambda left, right: _widest(left, right))
 def minimum(e: _Emitter) -> Vector:
     """`minimum(left, right)`; `right` where either is NaN."""

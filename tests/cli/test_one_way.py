@@ -269,6 +269,12 @@ def test_nothing_decoded_is_status_1(tmp_path):
         (["tx", "--radio", "file:x.mp3", "--frames", 1], ".cf32"),
         (["tx", "--radio", "file:sent", "--format", "cf32", "--frames", 1], "--overwrite"),
         (["channel", "--radio", "file:x.cf32"], "--to"),
+        (["rx", "--radio", "x.cf32"], "write file:x.cf32"),
+        (["rx", "--radio", "file:sent", "--format", "cf32", "--failed-only"], "--record NAME"),
+        (["loopback", "--frames", 2.5], "whole number"),
+        (["loopback", "--input", "sent", "--output", "./sent", "--overwrite"], "both read and written"),
+        (["rx", "--radio", "file:sent", "--format", "cs8", "--output", "sent", "--overwrite"], "both read"),
+        (["tx", "--radio", "file:sent", "--format", "cs8", "--input", "sent", "--overwrite"], "both read"),
     ],
 )
 def test_bad_usage_gets_one_line_and_changes_nothing(words, advice, sent, monkeypatch):
@@ -279,6 +285,51 @@ def test_bad_usage_gets_one_line_and_changes_nothing(words, advice, sent, monkey
     assert (result.status, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert advice in result.stderr
     assert (sent.read_bytes(), len(os.listdir())) == (DATA, 3)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["record", "air"],
+        ["rx", "--record", "air"],
+        ["sound", "--record", "air"],
+        ["channel", "--to", "file:air.sigmf-meta"],
+    ],
+)
+def test_a_recording_is_not_replaced_while_it_is_read(words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    otfs("tx", "--radio", "file:air.sigmf-meta", "--frames", 3)
+    result = otfs(*words, "--radio", "file:air.sigmf-data", "--overwrite")
+    assert (result.status, "both read and written" in result.stderr) == (2, True)
+    assert otfs("rx", "--radio", "file:air", "--output", "air", "--json").summary["frames_ok"] == 3
+
+
+def test_options_are_taken_as_people_write_them(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    otfs("tx", "--radio", "file:~/air.bin", "--format", "cs16", "--frames", "1e1", "--mcs", "16-QAM 3/4")
+    otfs(
+        "channel",
+        "--radio",
+        "file:~/air.bin",
+        "--format",
+        "cs16",
+        "--to",
+        "file:~/out.cf32",
+        "--channel",
+        "awgn",
+    )
+    summary = otfs("rx", "--radio", f"file:{tmp_path}/out.cf32", "--json").summary
+    assert (summary["frames_ok"], summary["mcs"]) == (10, "16qam-3/4")
+
+
+@pytest.mark.parametrize(
+    ("stored", "name"), [("cs16", "x.cf32"), ("cf32", "x.cs16"), ("cu8", "x.cfile"), ("cf64", "x.cf32")]
+)
+def test_a_misnamed_capture_is_diagnosed(stored, name, tmp_path):
+    otfs("tx", "--radio", f"file:{tmp_path / name}", "--format", stored, "--frames", 20)
+    result = otfs("rx", "--radio", f"file:{tmp_path / name}", "--json")
+    assert (result.status, result.summary["cause"]) == (1, "wrong_format")
+    assert f"--format {stored}" in result.stderr
 
 
 def test_a_port_in_use_is_named():

@@ -1,6 +1,7 @@
 import errno
 import json
 import threading
+from importlib import metadata
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,7 +27,7 @@ def test_each_step_is_measured_in_its_turn(tmp_path):
     assert [event["utc_s"] - START_S for event in events(tmp_path, "step")] == [0, 0.25, 0.5, 0.75]
     manifest = json.loads((tmp_path / "campaign.json").read_text())
     assert (manifest["format"], manifest["plan"]["label"]) == (1, "simulated")
-    assert manifest["software_version"] == folders.software_version()
+    assert manifest["software_version"] == metadata.version("otfs-transceiver")
     assert (tmp_path / "plan.toml").read_text() == SHORT_PLAN
 
 

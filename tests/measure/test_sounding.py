@@ -7,12 +7,13 @@ from tools.sounding_accuracy import RATE_HZ, hear, measure
 from transceiver.channel import Channel, load_channel
 from transceiver.dsp.pulse import srrc
 from transceiver.measure.sounding import stream
-from transceiver.measure.sounding.paths import PathFitter, Paths, raised_cosine
+from transceiver.measure.sounding.paths import PathFitter, Paths
 from transceiver.measure.sounding.sounder import Sounder
 from transceiver.modem.receiver import Receiver
 from transceiver.modem.transmitter import Transmitter
 from transceiver.modem.waveform import PRESETS, Waveform
 from transceiver.radio.base import Block
+from transceiver.zak import raised_cosine
 
 BIN_HZ = RATE_HZ / 2 / 4096
 TWO_PATHS = np.array([[0.3, 0.0, 0.0], [3.3, 3.0, -6.0]])

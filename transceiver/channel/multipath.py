@@ -83,8 +83,8 @@ class Multipath:
             raise InputError(f"a path is {self._longest} samples late; the limit is {MAX_DELAY_SAMPLES}")
         if cycles > MAX_DOPPLER_CYCLES:
             raise InputError(
-                f"a Doppler shift of {paths.max_doppler_hz:g} Hz is more than {MAX_DOPPLER_CYCLES:.0%} of "
-                "the sample rate; use a frequency offset for a shift of all paths"
+                f"a Doppler shift of {paths.max_doppler_hz:.4g} Hz is more than {MAX_DOPPLER_CYCLES:.0%} of "
+                f"the sample rate, {sample_rate_hz:g} S/s; raise that, or give a frequency offset instead"
             )
         spacing = int(min(_TURN_A_KNOT_RAD / (math.tau * cycles + 1e-12), _LONGEST_KNOT_SPACING))
         self._spacing = spacing // _RUN * _RUN or spacing

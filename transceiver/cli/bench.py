@@ -4,10 +4,8 @@ import time
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-import typer
-
 from transceiver.cli.channel_options import ChannelName, ChannelOptions
-from transceiver.cli.groups import quantity
+from transceiver.cli.groups import count, quantity
 from transceiver.cli.options import Json, McsName, ReceiverName, SampleRate, WaveformName, prepare_modem
 from transceiver.cli.output import Output
 from transceiver.errors import InputError, LinkError
@@ -28,9 +26,7 @@ def command(
     mcs: McsName = DEFAULT_MCS,
     receiver_name: ReceiverName = None,
     sample_rate_hz: SampleRate = None,
-    frames: Annotated[
-        int | None, typer.Option("--frames", min=1, max=65_536, help="How many to time.")
-    ] = None,
+    frames: Annotated[int | None, count("--frames", most=65_536, help="How many to time.")] = None,
     max_loss: Annotated[
         float,
         quantity("--max-loss", unit="", least=0, most=1, help="Fail if more of the timed frames are lost."),

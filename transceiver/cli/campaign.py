@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from transceiver.cli.groups import with_groups
+from transceiver.cli.groups import count, with_groups
 from transceiver.cli.options import Json, Overwrite, RadioOptions, RadioSpec, ReceiverName
 from transceiver.cli.output import Output, note
 from transceiver.cli.running import compile_notice, stop_on_signals
 from transceiver.errors import InputError, LinkError
+from transceiver.overwriting import refuse_overwrite
 
 if TYPE_CHECKING:
     from transceiver.measure.campaign.plan import Plan
@@ -87,7 +88,7 @@ def report(
     reprocess: Annotated[bool, typer.Option("--reprocess", help="Decode the recordings again.")] = False,
     receiver: ReceiverName = None,
     workers: Annotated[
-        int | None, typer.Option("--workers", min=1, help="Processes for --reprocess; all cores by default.")
+        int | None, count("--workers", help="Processes for --reprocess; all cores by default.")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Reprocess on this Dask cluster.")
@@ -105,8 +106,8 @@ def report(
         raise InputError("--receiver, --workers and --scheduler apply only with --reprocess")
     results = load_results(folder, tracks or ())
     names = REPORT_FILES + (REPROCESSED,) * reprocess
-    if not overwrite and (taken := [name for name in names if (destination / name).exists()]):
-        raise InputError(f"{destination / taken[0]} exists; choose another --output or pass --overwrite")
+    for name in names:
+        refuse_overwrite(destination / name, overwrite)
     if reprocess:
         receiver = _warm_up(results.manifest.plan, receiver)
         again = reprocess_recordings(folder, results, destination, receiver, workers, scheduler)
@@ -117,7 +118,7 @@ def report(
 @command.command()
 def simulate(
     folder: Folder,
-    seed: Annotated[int, typer.Option("--seed", min=0, help="Seeds the noise.")] = 0,
+    seed: Annotated[int, count("--seed", least=0, help="Seeds the noise.")] = 0,
     as_json: Json = False,
 ) -> None:
     """Drive past a simulated transmitter, and write the campaign's folder and its report."""

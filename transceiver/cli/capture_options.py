@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from transceiver.cli.groups import quantity
+from transceiver.cli.paths import is_file
+from transceiver.errors import InputError
 
 if TYPE_CHECKING:
     from transceiver.link.recorder import Recorder
-    from transceiver.link.recording_parts import Position
     from transceiver.modem.waveform import Waveform
     from transceiver.radio import Radio
 
@@ -51,6 +52,12 @@ class CaptureOptions:
         ),
     ] = None
 
+    def for_radio(self, spec: str) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in CaptureOptions.__dataclass_fields__}
+        if not is_file(spec) and any(value is not None for value in fields.values()):
+            raise InputError("--format, --capture-rate and --capture-offset are for --radio file:PATH")
+        return fields
+
 
 @dataclass(kw_only=True)
 class RecordOptions:
@@ -78,6 +85,11 @@ class RecordOptions:
         ),
     ] = None
 
+    def check(self, name: str | None) -> None:
+        """Someone who gives these options believes that a recording is being made."""
+        if name is None and self != RecordOptions():
+            raise InputError("--record-format, --split, --failed-only and --gpsd need --record NAME")
+
     @contextmanager
     def recorder(
         self, name: str | None, radio: "Radio", waveform: "Waveform", receiver: str
@@ -91,11 +103,6 @@ class RecordOptions:
 
         with ExitStack() as stack:
             gps = stack.enter_context(Gpsd(self.gpsd)) if self.gpsd else None
-
-            def position() -> "Position | None":
-                fix = gps.latest() if gps else None
-                return (fix.latitude_deg, fix.longitude_deg, fix.altitude_m) if fix else None
-
             yield stack.enter_context(
                 Recorder(
                     name,
@@ -106,6 +113,6 @@ class RecordOptions:
                     sample_format=self.record_format,
                     split_bytes=None if self.split_bytes is None else round(self.split_bytes),
                     failed_only=self.failed_only,
-                    position=position,
+                    position=gps.position if gps else lambda: None,
                 )
             )

@@ -6,10 +6,12 @@ from typing import Annotated
 
 import typer
 
+from transceiver.cli.capture_options import CaptureOptions
 from transceiver.cli.channel_options import ChannelOptions
 from transceiver.cli.groups import quantity
-from transceiver.cli.options import Interval, Json, RadioOptions, RadioSpec, Seconds, WaveformName, is_file
+from transceiver.cli.options import Interval, Json, RadioOptions, RadioSpec, Seconds, WaveformName
 from transceiver.cli.output import Output
+from transceiver.cli.paths import is_file, keep_input_safe
 from transceiver.cli.reporting import Counters
 from transceiver.cli.running import hand_over, stop_on_signals, wait_for
 from transceiver.errors import InputError
@@ -19,6 +21,7 @@ from transceiver.view.terminal import RELAY_HEADING, relay_row
 def command(
     spec: RadioSpec,
     options: RadioOptions,
+    capture: CaptureOptions,
     channel: ChannelOptions,
     to: Annotated[
         str | None, typer.Option("--to", metavar="RADIO", help="Transmit on another radio, such as a file.")
@@ -46,12 +49,15 @@ def command(
 
     if is_file(spec) and not to:
         raise InputError("a file carries one direction; name the other with --to, as in --to file:faded.cf32")
+    keep_input_safe(spec, to)
     output = Output(as_json, stdout_taken=str(to).lower() == "file:-")
     waveform = load_waveform(waveform_name or "default")
     power = None if signal_dbfs is None else 10 ** (signal_dbfs / 10)
     emulator = channel.build(waveform, options.sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ, power)
     with stop_on_signals() as asked, ExitStack() as stack:
-        source = target = stack.enter_context(options.open(spec, receive=True, transmit=not to, relayed=True))
+        source = target = stack.enter_context(
+            options.open(spec, receive=True, transmit=not to, relayed=True, **capture.for_radio(spec))
+        )
         rate_hz = source.settings.sample_rate_hz or 0.0
         if rate_hz != emulator.sample_rate_hz:  # a recording has its own
             emulator = channel.build(waveform, rate_hz, power)

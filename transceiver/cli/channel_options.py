@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from transceiver.cli.groups import quantity
+from transceiver.cli.groups import count, quantity
 
 if TYPE_CHECKING:
     from transceiver.channel import Channel, ChannelModel, Impairments
@@ -22,9 +22,7 @@ ChannelName = Annotated[
         rich_help_panel=_CHANNEL,
     ),
 ]
-Seed = Annotated[
-    int, typer.Option("--seed", min=0, help="Fixes the fading and noise.", rich_help_panel=_CHANNEL)
-]
+Seed = Annotated[int, count("--seed", least=0, help="Fixes the fading and noise.", panel=_CHANNEL)]
 DopplerHz = Annotated[
     float,
     quantity("--doppler-hz", unit="Hz", least=0, help="A profile's greatest Doppler shift.", panel=_CHANNEL),
@@ -100,7 +98,7 @@ class ImpairmentOptions:
     ] = None
     adc_bits: Annotated[
         int | None,
-        typer.Option("--adc-bits", min=1, max=24, help="Converter's width.", rich_help_panel=_FAULTS),
+        count("--adc-bits", most=24, help="Converter's width.", panel=_FAULTS),
     ] = None
 
     def impairments(self) -> "Impairments":

@@ -54,7 +54,7 @@ def command(
     text = None
     try:
         if spec is not None:
-            settings = radio.settings(**asdict(capture))
+            settings = radio.settings(**capture.for_radio(spec))
             checkup = _examine(spec, settings, waveform, seconds or _DEFAULT_SECONDS, output)
             fields = asdict(checkup)
             summary |= (fields.pop("levels") or {}) | fields

@@ -63,3 +63,19 @@ def quantity(
     return typer.Option(
         *flags, parser=parse, metavar=unit.upper() or "NUMBER", help=help, rich_help_panel=panel
     )
+
+
+def count(flag: str, *, help: str, panel: str | None = None, least: int = 1, most: float = math.inf) -> Any:
+    """An option that takes a whole number, such as `1000` or `1e3`."""
+
+    def parse(text: str | int) -> int:
+        try:
+            value = int(text) if str(text).isdecimal() else parse_quantity(text, "")
+        except ValueError:
+            value = math.nan
+        if not least <= value <= most or value % 1:
+            limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+            raise typer.BadParameter(f"must be a whole number, {limits}, not {text}")
+        return int(value)
+
+    return typer.Option(flag, parser=parse, metavar="N", help=help, rich_help_panel=panel)

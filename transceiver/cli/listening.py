@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from transceiver.cli.capture_options import CaptureOptions
@@ -15,9 +15,9 @@ from transceiver.cli.options import (
     Seconds,
     WaveformName,
     Workers,
-    is_file,
     prepare_modem,
 )
+from transceiver.cli.paths import is_file
 from transceiver.cli.running import stop_on_signals, wait_for
 from transceiver.errors import InputError
 
@@ -61,7 +61,7 @@ class ListenOptions(CaptureOptions, RadioOptions):
         """A recording supplies its waveform and receiver. Other radios start once the kernels are ready."""
         from transceiver.link.receiving import Receiving
 
-        capture = {name: asdict(self)[name] for name in CaptureOptions.__dataclass_fields__}
+        capture = self.for_radio(self.spec)
         with ExitStack() as stack:
             if is_file(self.spec):
                 radio = stack.enter_context(self.open(self.spec, receive=True, **capture))
@@ -70,8 +70,6 @@ class ListenOptions(CaptureOptions, RadioOptions):
                 waveform, receiver = prepare_modem(
                     chosen, self.receiver or str(stored.get("receiver", "fast"))
                 )
-            elif any(value is not None for value in capture.values()):
-                raise InputError("--format, --capture-rate and --capture-offset are for --radio file:PATH")
             else:
                 waveform, receiver = prepare_modem(self.waveform, self.receiver)
                 radio = stack.enter_context(self.open(self.spec, receive=True))

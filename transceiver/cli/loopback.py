@@ -24,6 +24,7 @@ from transceiver.cli.options import (
     prepare_modem,
 )
 from transceiver.cli.output import Output
+from transceiver.cli.paths import keep_input_safe
 from transceiver.cli.reporting import Row, start_meter
 from transceiver.cli.running import stop_on_signals, wait_for
 from transceiver.cli.view_option import ViewOptions
@@ -64,7 +65,7 @@ def command(
 ) -> None:
     """Run a transmitter, an emulated channel and a receiver on this machine, over ZMQ."""
     from transceiver.link.loopback import Loopback
-    from transceiver.link.payloads import open_sink, open_source, refuse_overwrite
+    from transceiver.link.payloads import check_sink, open_sink, open_source
     from transceiver.link.receiving import Receiving
     from transceiver.link.threads import Crew
     from transceiver.link.transmitting import Transmitting
@@ -78,7 +79,8 @@ def command(
         sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ,
         load_waveform(waveform_name or "default"),
     )
-    refuse_overwrite(output_name, overwrite)
+    keep_input_safe(input_name, output_name)
+    check_sink(output_name, overwrite)
     if not (frames or seconds or input_name):
         # Someone who wants to watch needs it to go on, and at a pace that can be watched.
         realtime, seconds = (

@@ -13,6 +13,7 @@ import typer
 
 from transceiver.cli.groups import with_groups
 from transceiver.errors import InputError, OtfsError
+from transceiver.version import software_version
 
 COMMANDS = {
     "Run a link": ["loopback", "tx", "rx", "channel"],
@@ -29,9 +30,7 @@ _USAGE_STATUS, _FAILURE_STATUS, _INTERRUPTED_STATUS = 2, 1, 130
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"otfs {version('otfs-transceiver')}")
+        print(f"otfs {software_version()}")
         raise typer.Exit
 
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from transceiver.cli.groups import quantity
-from transceiver.errors import InputError
+from transceiver.cli.groups import count, quantity
 
 if TYPE_CHECKING:
     from transceiver.modem.waveform import Waveform
@@ -52,12 +51,8 @@ ReceiverName = Annotated[
         "--receiver", metavar="fast|turbo", help="turbo works on at frames that fail.", rich_help_panel=_MODEM
     ),
 ]
-Workers = Annotated[
-    int, typer.Option("--workers", min=1, max=64, help="Threads that decode frames.", rich_help_panel=_MODEM)
-]
-Frames = Annotated[
-    int | None, typer.Option("--frames", min=1, help="Stop after so many frames.", rich_help_panel=_RUN)
-]
+Workers = Annotated[int, count("--workers", most=64, help="Threads that decode frames.", panel=_MODEM)]
+Frames = Annotated[int | None, count("--frames", help="Stop after so many frames.", panel=_RUN)]
 Seconds = Annotated[
     float | None,
     quantity("--seconds", unit="s", positive=True, most=1e9, help="Stop after this time.", panel=_RUN),
@@ -118,9 +113,7 @@ class RadioOptions:
     ] = None
     rx_antenna: Annotated[str | None, _hardware_name("--rx-antenna", "Receive port.")] = None
     tx_antenna: Annotated[str | None, _hardware_name("--tx-antenna", "Transmit port.")] = None
-    radio_channel: Annotated[
-        int, typer.Option("--radio-channel", min=0, help="RF chain.", rich_help_panel=_TUNING)
-    ] = 0
+    radio_channel: Annotated[int, count("--radio-channel", least=0, help="RF chain.", panel=_TUNING)] = 0
     lo_offset_hz: Annotated[float, _hardware("--lo-offset", "Hz", "Move the oscillator's spur aside.")] = 0.0
     correction_ppm: Annotated[float, _hardware("--ppm", "ppm", "Correct this radio's oscillator.")] = 0.0
     clock_source: Annotated[str | None, _hardware_name("--clock-source", "Such as external or gpsdo.")] = None
@@ -150,21 +143,14 @@ def frame_limit(frames: int | None, seconds: float | None, frame_s: float) -> in
     return min(filter(None, (frames, math.ceil((seconds or 0) / frame_s))), default=None)
 
 
-def is_file(spec: str) -> bool:
-    return spec.lower().startswith("file:")
-
-
 def prepare_modem(waveform: "str | Waveform | None", receiver: str | None = None) -> tuple["Waveform", str]:
     """Check the two options, fill in their defaults, and have the kernels ready before a radio starts."""
     from transceiver.cli.running import compile_notice
     from transceiver.link.waveforms import load_waveform
-    from transceiver.modem.receiver import RECEIVERS
     from transceiver.modem.warmup import warm_up
 
     loaded = load_waveform(waveform or "default") if isinstance(waveform, str | None) else waveform
     receiver = (receiver or "fast").lower()
-    if receiver not in RECEIVERS:
-        raise InputError(f"unknown receiver {receiver!r}; choose from {', '.join(RECEIVERS)}")
     with compile_notice():
         warm_up(loaded, receiver)
     return loaded, receiver

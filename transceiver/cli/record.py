@@ -8,6 +8,7 @@ from transceiver.cli.capture_options import RecordOptions
 from transceiver.cli.listening import ListenOptions
 from transceiver.cli.options import Interval, Json
 from transceiver.cli.output import Output
+from transceiver.cli.paths import keep_input_safe
 from transceiver.cli.reporting import start_meter
 from transceiver.errors import InputError, LinkError
 from transceiver.view.terminal import receive_summary, scaled
@@ -26,6 +27,7 @@ def command(
     """Record a radio's samples as SigMF, with a note on each frame in them."""
     if (name is None) == (output_name is None):
         raise InputError("name the recording once, as in: otfs record drive --radio ...")
+    keep_input_safe(options.spec, recording=name or output_name)
     output = Output(as_json)
     with (
         options.listen() as listening,

@@ -6,6 +6,7 @@ from transceiver.cli.capture_options import RecordOptions, RecordTo
 from transceiver.cli.listening import ListenOptions
 from transceiver.cli.options import Interval, Json, OutputName
 from transceiver.cli.output import Output
+from transceiver.cli.paths import keep_input_safe
 from transceiver.cli.reporting import Row, start_meter
 from transceiver.cli.view_option import ViewOptions
 from transceiver.errors import LinkError
@@ -22,10 +23,12 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Receive: decode frames, and write out the payloads that pass their CRC."""
-    from transceiver.link.payloads import DatagramSink, open_sink, refuse_overwrite
+    from transceiver.link.payloads import DatagramSink, check_sink, open_sink
     from transceiver.link.watch import Watch
 
-    refuse_overwrite(output_name, options.overwrite)
+    recording.check(record)
+    keep_input_safe(options.spec, output_name, recording=record)
+    check_sink(output_name, options.overwrite)
     output = Output(as_json, stdout_taken=output_name == "-")
     with ExitStack() as stack:
         listening = stack.enter_context(options.listen())

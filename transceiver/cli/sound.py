@@ -10,8 +10,9 @@ import typer
 from transceiver.cli.capture_options import RecordOptions, RecordTo
 from transceiver.cli.groups import quantity
 from transceiver.cli.listening import ListenOptions
-from transceiver.cli.options import Interval, Json, is_file
+from transceiver.cli.options import Interval, Json
 from transceiver.cli.output import Output
+from transceiver.cli.paths import is_file, keep_input_safe
 from transceiver.cli.view_option import ViewOptions
 from transceiver.errors import InputError, LinkError
 from transceiver.view.terminal import scaled
@@ -48,6 +49,8 @@ def command(
     from transceiver.view.sounding_rows import HEADING
 
     paths = list({path.resolve(): path for path in paths or ()}.values())
+    recording.check(record)
+    keep_input_safe(options.spec, *paths, recording=record)
     for path in paths:
         check_export(path, options.overwrite)
     output = Output(as_json)
@@ -94,7 +97,7 @@ def command(
 
 
 def _started_utc_s(started: object) -> float | None:
-    from transceiver.measure.utc import parse_utc
+    from transceiver.config.utc import parse_utc
 
     try:
         return parse_utc(started)

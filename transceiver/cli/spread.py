@@ -11,6 +11,7 @@ from transceiver.cli.groups import quantity
 from transceiver.cli.options import Json, Overwrite, SampleRate, WaveformName
 from transceiver.cli.output import Output
 from transceiver.errors import InputError
+from transceiver.overwriting import refuse_overwrite
 
 
 def command(
@@ -32,7 +33,6 @@ def command(
     import numpy as np
     from matplotlib.figure import Figure
 
-    from transceiver.link.payloads import refuse_overwrite
     from transceiver.link.waveforms import load_waveform
     from transceiver.measure.spread import channel_spread
     from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ
@@ -40,7 +40,7 @@ def command(
 
     if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--output must end in .png, .svg or .pdf, not {picture.name}")
-    refuse_overwrite(str(picture), overwrite)
+    refuse_overwrite(picture, overwrite)
     waveform, rate_hz = load_waveform(waveform_name or "default"), sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ
     waveform = waveform if rolloff is None else replace(waveform, rolloff=rolloff)
     spread = channel_spread(profile.model(doppler_hz), waveform, rate_hz, seed)

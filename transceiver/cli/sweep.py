@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from transceiver.cli.channel_options import ImpairmentOptions, ProfileOptions, Seed
+from transceiver.cli.groups import count
 from transceiver.cli.options import Json, Overwrite, SampleRate
 from transceiver.cli.output import Output
 from transceiver.cli.running import compile_notice, stop_on_signals
 from transceiver.config.quantity import parse_quantity
 from transceiver.errors import InputError, LinkError
 from transceiver.modem.mcs import DEFAULT_MCS, MCS_TABLE, get_mcs
+from transceiver.overwriting import refuse_overwrite
 
 if TYPE_CHECKING:
     from transceiver.measure.sweep.result import Result
@@ -32,8 +34,8 @@ def _many(flag: str, help: str) -> Any:
     return typer.Option(flag, metavar="LIST", help=help, rich_help_panel="What to sweep: lists with commas")
 
 
-def _count(flag: str, help: str) -> Any:
-    return typer.Option(flag, min=1, help=help, rich_help_panel="When a point stops")
+def _limit(flag: str, help: str) -> Any:
+    return count(flag, help=help, panel="When a point stops")
 
 
 def command(
@@ -48,15 +50,13 @@ def command(
     receiver: Annotated[
         list[str] | None, _many("--receiver", "fast, turbo; uncoded with a known channel: mrc, mp.")
     ] = None,
-    errors: Annotated[int, _count("--errors", "At this many lost frames...")] = 100,
-    min_frames: Annotated[int, _count("--min-frames", "...but not before this many frames...")] = 100,
-    frames: Annotated[int, _count("--frames", "...or else at this many frames.")] = 2000,
+    errors: Annotated[int, _limit("--errors", "At this many lost frames...")] = 100,
+    min_frames: Annotated[int, _limit("--min-frames", "...but not before this many frames...")] = 100,
+    frames: Annotated[int, _limit("--frames", "...or else at this many frames.")] = 2000,
     name: Annotated[Path, typer.Option("--output", help="Writes NAME.csv, NAME.png and NAME.jsonl.")] = Path(
         "sweep"
     ),
-    workers: Annotated[
-        int | None, typer.Option("--workers", min=1, help="Processes; by default one a core.")
-    ] = None,
+    workers: Annotated[int | None, count("--workers", help="Processes; by default one a core.")] = None,
     scheduler: Annotated[
         str | None, typer.Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler.")
     ] = None,
@@ -69,7 +69,6 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from transceiver.link.payloads import refuse_overwrite
     from transceiver.link.waveforms import load_waveform
     from transceiver.measure.parallel import job_pool
     from transceiver.measure.sweep.journal import Journal
@@ -81,8 +80,8 @@ def command(
     rate_hz, schemes = sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ, _words(mcs, DEFAULT_MCS)
     axes = (
         {word: load_waveform(word) for word in _words(waveform, "default")}.items(),
-        [scheme.name for scheme in (MCS_TABLE if schemes == ["all"] else map(get_mcs, schemes))],
-        [word.lower() for word in _words(receiver, "fast")],
+        {scheme.name: None for scheme in (MCS_TABLE if schemes == ["all"] else map(get_mcs, schemes))},
+        {word.lower(): None for word in _words(receiver, "fast")},
         _numbers(doppler_hz, "100", "Hz", "--doppler-hz"),
         _numbers(snr_db, "0:20:2", "dB", "--snr-db"),
     )
@@ -108,7 +107,7 @@ def command(
     stem = name.with_suffix("") if name.suffix.lower() in (".csv", ".png", ".jsonl") else name
     table, picture, log = (Path(f"{stem}.{suffix}") for suffix in ("csv", "png", "jsonl"))
     for path in (table, picture):
-        refuse_overwrite(str(path), overwrite or log.exists())
+        refuse_overwrite(path, overwrite or log.exists())
     with compile_notice():  # once here, and not in every worker; a point that cannot run also fails now
         for result in {(r.point.waveform, r.point.receiver): r for r in results}.values():
             run_batch(result.point, seed, 0, 1)

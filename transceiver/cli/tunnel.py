@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from transceiver.cli.groups import count
 from transceiver.cli.options import Interval, Json, RadioOptions, RadioSpec, Seconds
 from transceiver.cli.output import Output
 from transceiver.cli.running import stop_on_signals, wait_for
@@ -65,7 +66,7 @@ def command(
         ),
     ] = None,
     interface: Annotated[str, typer.Option("--interface", metavar="NAME", help="Its name.")] = "otfs0",
-    mtu: Annotated[int, typer.Option("--mtu", help="The largest packet. Set along with --address.")] = 1500,
+    mtu: Annotated[int, count("--mtu", help="The largest packet. Set along with --address.")] = 1500,
     seconds: Seconds = None,
     interval_s: Interval = 1.0,
     as_json: Json = False,

@@ -15,10 +15,10 @@ from transceiver.cli.options import (
     Seconds,
     WaveformName,
     frame_limit,
-    is_file,
     prepare_modem,
 )
 from transceiver.cli.output import Output
+from transceiver.cli.paths import is_file, keep_input_safe
 from transceiver.cli.reporting import Counters, Row
 from transceiver.cli.running import hand_over, stop_on_signals, wait_for
 from transceiver.errors import InputError
@@ -52,6 +52,7 @@ def command(
         raise InputError(
             "the test pattern never ends and would fill the disk; give --frames, --seconds or --input"
         )
+    keep_input_safe(input_name, spec)
     output = Output(as_json, stdout_taken=piped)
     with open_source(input_name, fill=to_file) as (source, kind):
         waveform, _ = prepare_modem(waveform_name)

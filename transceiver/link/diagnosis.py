@@ -1,12 +1,12 @@
 """Why a receiver decoded nothing.
 
 Each suspicion is put to the test: the receiver is run again on a kept piece of the samples with I and Q
-exchanged, shifted in frequency, resampled, or under another waveform. A header that then passes its CRC
-settles the matter.
+exchanged, shifted in frequency, resampled, in another format or under another waveform. A header that then
+passes its CRC settles the matter.
 """
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from statistics import median
 from typing import Literal
@@ -27,6 +27,7 @@ Cause = Literal[
     "clipping",
     "offset_out_of_range",
     "iq_swapped",
+    "wrong_format",
     "wrong_waveform",
     "wrong_sample_rate",
     "bad_headers",
@@ -92,16 +93,24 @@ class Diagnoser:
         """Every frame, good or failed, that the receiver finds in what is kept."""
         return self._receive(self.pieces())
 
-    def diagnose(self, stats: ReceiverStats, overruns: int = 0) -> Diagnosis:
-        """Name the likely cause, given the receiver's totals and how often samples were lost."""
+    def diagnose(
+        self, stats: ReceiverStats, overruns: int = 0, readings: Iterable[tuple[str, Samples]] = ()
+    ) -> Diagnosis:
+        """Name the likely cause, given the receiver's totals and how often samples were lost.
+
+        `readings` are a file's first samples in other formats, each with the format's name.
+        """
         pieces = self.pieces()
         if not pieces:
-            return Diagnosis("no_samples", "no samples arrived; check the radio's address and that it runs")
+            return Diagnosis(
+                "no_samples",
+                "no samples arrived; check the address, and that the source runs or is not an empty file",
+            )
         frames = self._receive(pieces)
         levels = max(map(measure_levels, pieces), key=lambda each: each.clipped_fraction)
         if stats.failures["version"]:
             return Diagnosis("later_format", "the transmitter uses a later air format; update this end")
-        if not _with_header(frames) and (proven := next(self._experiments(pieces), None)):
+        if not _with_header(frames) and (proven := next(self._experiments(pieces, readings), None)):
             return proven
         if levels.clipping:
             return Diagnosis(
@@ -121,7 +130,17 @@ class Diagnoser:
             receiver.flush()
         return found
 
-    def _experiments(self, pieces: list[Samples]) -> Iterator[Diagnosis]:
+    def _experiments(
+        self, pieces: list[Samples], readings: Iterable[tuple[str, Samples]]
+    ) -> Iterator[Diagnosis]:
+        # A header survives a mix-up of signed and unsigned bytes, so the cleanest reading is the right one.
+        heard = [
+            (frame.snr_db, name) for name, part in readings for frame in _with_header(self._receive([part]))
+        ]
+        if heard:
+            yield Diagnosis(
+                "wrong_format", f"wrong sample format: the frames decode with --format {max(heard)[1]}"
+            )
         if _with_header(self._receive([piece.conj() for piece in pieces])):
             yield Diagnosis(
                 "iq_swapped",

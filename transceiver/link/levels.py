@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from transceiver.arrays import Samples
+from transceiver.dsp.decibels import decibels
 
 FLOOR_DBFS = -200.0
 """What is reported for exact silence, since JSON has no infinity."""
@@ -43,12 +44,8 @@ def measure_levels(samples: Samples) -> Levels:
     flat_top = share > _FLAT_TOP_SHARE and np.unique(parts[:8192]).size > _FINELY_QUANTISED_LEVELS
     dc = complex(samples.mean(dtype=np.complex128))
     return Levels(
-        level_dbfs=_decibels(float(samples.var(dtype=np.complex128).real)),
-        peak_dbfs=_decibels(peak**2),
-        dc_dbfs=_decibels(abs(dc) ** 2),
+        level_dbfs=decibels(float(samples.var(dtype=np.complex128).real), FLOOR_DBFS),
+        peak_dbfs=decibels(peak**2, FLOOR_DBFS),
+        dc_dbfs=decibels(abs(dc) ** 2, FLOOR_DBFS),
         clipped_fraction=share if peak >= _NEAR_FULL_SCALE or flat_top else 0.0,
     )
-
-
-def _decibels(power: float) -> float:
-    return max(10 * float(np.log10(power)), FLOOR_DBFS) if power > 0 else FLOOR_DBFS

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from transceiver.link.payloads import pattern
+from transceiver.link.payloads import bit_errors, pattern
 from transceiver.link.receiving import Listener, Receiving
 from transceiver.modem.frame import Frame, FrameKind
 from transceiver.radio.base import Block
@@ -61,10 +61,7 @@ def _pattern_errors(frame: Frame) -> tuple[int, int]:
     data = frame.payload or frame.unchecked_payload
     if frame.kind != FrameKind.PATTERN or frame.failure == "truncated":
         return 0, 0
-    expected = pattern(len(data))
-    return 8 * len(data), 0 if data == expected else (
-        int.from_bytes(data) ^ int.from_bytes(expected)
-    ).bit_count()
+    return 8 * len(data), bit_errors(data, pattern(len(data)))
 
 
 class Meter(Listener):

@@ -16,6 +16,7 @@ from transceiver.link.receiving import Listener
 from transceiver.link.transmitting import Source
 from transceiver.link.udp import UdpSink, UdpSource, is_udp
 from transceiver.modem.frame import Frame, FrameKind
+from transceiver.overwriting import refuse_overwrite
 
 _READ_BYTES = 1 << 16
 _LINGER_S = 0.005
@@ -25,6 +26,11 @@ _LINGER_S = 0.005
 def pattern(length: int) -> bytes:
     """The payload of every test frame. The scrambler makes each frame differ on the air."""
     return hashlib.shake_128(b"OTFS test pattern").digest(length)
+
+
+def bit_errors(received: bytes, sent: bytes) -> int:
+    """How many bits differ between two payloads of one length."""
+    return 0 if received == sent else (int.from_bytes(received) ^ int.from_bytes(sent)).bit_count()
 
 
 class PatternSource:
@@ -100,15 +106,16 @@ class DatagramSink(Listener):
             self.socket.write(frame)
 
 
-def refuse_overwrite(name: str | None, overwrite: bool) -> None:
-    if name and name != "-" and not overwrite and os.path.isfile(name) and os.path.getsize(name):
-        raise InputError(f"{name} exists; choose another name or pass --overwrite")
+def check_sink(name: str | None, overwrite: bool) -> None:
+    """Refuse now, before a radio starts, a file that `open_sink` would refuse."""
+    if name not in (None, "-"):
+        refuse_overwrite(str(name), overwrite)
 
 
 @contextmanager
 def open_sink(name: str | None, overwrite: bool) -> Iterator[Listener]:
     """`name` is a file, `-`, `udp://HOST:PORT`, or None to keep nothing."""
-    refuse_overwrite(name, overwrite)
+    check_sink(name, overwrite)
     if name is None:
         yield Listener()
     elif is_udp(name):

@@ -55,7 +55,7 @@ class Receiving:
         self.done = threading.Event()
         self.ended = False
         """Whether the radio's stream came to its end."""
-        self._radio, self._max_frames, self._max_samples = radio, max_frames, max_samples
+        self.radio, self._max_frames, self._max_samples = radio, max_frames, max_samples
         self._pool = ThreadPoolExecutor(workers, "decoder") if workers > 1 else None
         self.receiver = Receiver(waveform, self.sample_rate_hz, receiver, self._on_frame, executor=self._pool)
         self._stats_at_limit: ReceiverStats | None = None
@@ -67,7 +67,7 @@ class Receiving:
 
     def start(self, crew: Crew) -> None:
         backlog: float = _SAMPLES_FOR_WORKERS if self._pool else _LOSSLESS_BACKLOG_SAMPLES
-        if self._radio.realtime:
+        if self.radio.realtime:
             backlog = min(
                 max(_BACKLOG_S * self.sample_rate_hz, _LEAST_BACKLOG_SAMPLES), _MOST_BACKLOG_SAMPLES
             )
@@ -80,11 +80,11 @@ class Receiving:
         position = 0
         try:
             while not (stop.is_set() or self._stats_at_limit or position == self._max_samples):
-                if (block := self._radio.read(POLL_S)) is None:
+                if (block := self.radio.read(POLL_S)) is None:
                     continue
                 if self._max_samples is not None:
                     block = replace(block, samples=block.samples[: self._max_samples - position])
-                if self._radio.realtime and blocks.discard_if_full() and not self._warned:
+                if self.radio.realtime and blocks.discard_if_full() and not self._warned:
                     self._warned = True
                     _log.warning("this host cannot keep up, and is dropping samples; lower the sample rate")
                 blocks.put((position, block), block.samples.size)
@@ -108,7 +108,7 @@ class Receiving:
                     if block.gap:
                         self._process(run)
                         self.receiver.flush()
-                        self.overruns += self._radio.realtime
+                        self.overruns += self.radio.realtime
                         self.lost_samples += block.lost_samples or 0
                     for listener in self.listeners:
                         listener.on_block(block)

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from transceiver.arrays import Samples
+from transceiver.config.utc import format_utc
 from transceiver.errors import InputError
+from transceiver.overwriting import refuse_overwrite
 from transceiver.radio.base import RadioSettings
 from transceiver.radio.sample_formats import part_type
-from transceiver.radio.sigmf_writer import SigmfWriter, check_unused, pair_paths, utc_text
+from transceiver.radio.sigmf_writer import SigmfWriter, pair_paths
 
 Position = tuple[float, float, float | None]
 """Latitude and longitude in degrees, and altitude in metres."""
@@ -65,7 +67,7 @@ class RecordingParts:
         for path in self._stem.parent.iterdir() if split_bytes else ():
             stem, _, number = path.stem.rpartition("-")
             if stem == self._stem.name and number.isdigit() and path.suffix.startswith(".sigmf-"):
-                check_unused(path, settings.overwrite)
+                refuse_overwrite(path, settings.overwrite)
         # A frame is reported after its samples, when its part may be full already.
         self._writers: deque[SigmfWriter] = deque()
         self._segments: deque[tuple[int, int, SigmfWriter]] = deque(maxlen=_REMEMBERED_SEGMENTS)
@@ -104,7 +106,7 @@ class RecordingParts:
     def _describe(self, stretch: Stretch, gap: bool) -> dict[str, Any]:
         fields: dict[str, Any] = {
             "core:global_index": stretch.global_index,
-            "core:datetime": utc_text(stretch.utc_s),
+            "core:datetime": format_utc(stretch.utc_s, "microseconds"),
             "otfs:gap": gap,
         }
         if self._settings.rx_frequency_hz:

@@ -101,7 +101,7 @@ def _configure(name: str, addresses: Sequence[Address], mtu: int) -> None:
     try:
         from pyroute2 import IPRoute, NetlinkError
     except ImportError:
-        raise InputError("--address needs pyroute2: pip install 'otfs-transceiver[tunnel]'") from None
+        raise InputError("--address needs pyroute2: pip install pyroute2") from None
     index = socket.if_nametoindex(name)
     try:
         with IPRoute() as netlink:

@@ -3,6 +3,7 @@
 from transceiver.link.diagnosis import Diagnoser, Diagnosis
 from transceiver.link.receiving import Listener, Receiving
 from transceiver.radio.base import Block
+from transceiver.radio.file import FileRadio
 
 
 class Watch(Listener):
@@ -15,4 +16,6 @@ class Watch(Listener):
             self._diagnoser.observe(block.samples)
 
     def diagnose(self) -> Diagnosis:
-        return self._diagnoser.diagnose(self._receiving.stats, self._receiving.overruns)
+        receiving = self._receiving
+        readings = receiving.radio.other_readings() if isinstance(receiving.radio, FileRadio) else ()
+        return self._diagnoser.diagnose(receiving.stats, receiving.overruns, readings)

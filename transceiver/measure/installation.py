@@ -11,9 +11,10 @@ from transceiver.errors import InputError
 from transceiver.jit import cache_folder
 from transceiver.radio.pluto import import_adi
 from transceiver.radio.soapy import import_soapy
+from transceiver.version import DISTRIBUTION
 
-_CORE = ("otfs-transceiver", "numpy", "scipy", "numba", "pyzmq", "sigmf")
-_EXTRAS = {"view": ("fastapi", "uvicorn"), "cluster": ("distributed",), "tunnel": ("pyroute2",)}
+_CORE = (DISTRIBUTION, "numpy", "scipy", "numba", "pyzmq")
+_EXTRAS = {"cluster": ("distributed",), "tunnel": ("pyroute2",)}
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Check:
 def check_installation() -> list[Check]:
     """Look at the host and the libraries. No radio is searched for or opened."""
     host = f"{platform.platform()}, {os.cpu_count()} CPUs, Python {platform.python_version()}"
-    checks = [Check("host", True, host), _packages("core", _CORE, "pip install otfs-transceiver"), _cache()]
+    checks = [Check("host", True, host), _packages("core", _CORE, "pip install ."), _cache()]
     checks += [_driver("soapy", _soapy_versions), _driver("pluto", _pluto_versions)]
     return checks + [
         _packages(extra, names, f"pip install {' '.join(names)}") for extra, names in _EXTRAS.items()

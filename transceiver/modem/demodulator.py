@@ -9,9 +9,10 @@ import numpy as np
 from transceiver.arrays import Bits, Samples
 from transceiver.coding.coded_modulation import read_cells, write_cells
 from transceiver.coding.scrambler import descramble, scramble
+from transceiver.dsp.decibels import decibels
 from transceiver.dsp.front_end import mix
 from transceiver.dsp.spurs import without_tones
-from transceiver.modem.detail import decibels, frame_detail
+from transceiver.modem.detail import frame_detail
 from transceiver.modem.equaliser import Equaliser
 from transceiver.modem.estimator import Estimator
 from transceiver.modem.frame import Failure, Frame

@@ -1,20 +1,14 @@
 """Collecting the signals behind a frame, for sounding and display."""
 
-import math
-
 import numpy as np
 
 from transceiver.arrays import Samples
+from transceiver.dsp.decibels import decibels
 from transceiver.modem.frame import FrameDetail
 from transceiver.modem.layout import Layout
 from transceiver.modem.response import POLYNOMIAL_TERMS, Intervals
 from transceiver.modem.synchroniser import Capture
 from transceiver.modem.turbo import Attempt
-
-
-def decibels(power_ratio: float) -> float:
-    """Never below -300, so that silence stays a number."""
-    return 10 * math.log10(max(power_ratio, 1e-30))
 
 
 def frame_detail(

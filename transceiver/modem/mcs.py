@@ -28,14 +28,15 @@ MCS_TABLE = tuple(
     for index, (modulation, rate) in enumerate(_PAIRS)
 )
 DEFAULT_MCS = "qpsk-1/2"
-_BY_NAME = {mcs.name: mcs for mcs in MCS_TABLE}
+_SEPARATORS = str.maketrans("", "", " -_")
+_BY_NAME = {mcs.name.translate(_SEPARATORS): mcs for mcs in MCS_TABLE}
 
 
 def get_mcs(mcs: str | Mcs) -> Mcs:
-    """Look up a scheme by a name such as `16qam-3/4`, in any letter case."""
+    """Look up a scheme by a name such as `16qam-3/4` or `16-QAM 3/4`."""
     if isinstance(mcs, Mcs):
         return mcs
-    found = _BY_NAME.get(str(mcs).strip().lower())
+    found = _BY_NAME.get(str(mcs).strip().lower().translate(_SEPARATORS))
     if found is None:
-        raise InputError(f"unknown MCS {mcs!r}; choose from {', '.join(_BY_NAME)}")
+        raise InputError(f"unknown MCS {mcs!r}; choose from {', '.join(map(str, MCS_TABLE))}")
     return found

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from transceiver.arrays import Samples
 
 DEFAULT_SAMPLE_RATE_HZ = 2e6
+_TUNABLE = ("rx_frequency_hz", "tx_frequency_hz", "rx_gain_db", "tx_gain_db")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,12 @@ class RadioSettings:
     """What a SigMF recording says, or is to say, under its `otfs:` keys."""
     overwrite: bool = False
     """Allow a file radio to replace an existing file."""
+
+
+def retuned(current: RadioSettings, wanted: RadioSettings) -> RadioSettings:
+    """`current` with the frequencies and gains that `wanted` gives: all that can change while streaming."""
+    given = {name: getattr(wanted, name) for name in _TUNABLE}
+    return replace(current, **{name: value for name, value in given.items() if value is not None})
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ class Capture:
     sample_rate_hz: float | None = None
     frequency_hz: float | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    headerless: bool = False
+    """Whether it is a file whose format rests on its name or an option alone."""
 
     def blocks(self, most_samples: int) -> Iterator[Block | None]:
         """Yield None now and then while a pipe is silent. A torn last sample is left out."""

@@ -25,18 +25,12 @@ def open_capture(name: str, sample_format: str | None = None) -> Capture:
     if not path.exists() and Path(name + ".sigmf-meta").exists():
         path, suffix = Path(name + ".sigmf-meta"), ".sigmf-meta"
     if not path.exists() or path.is_dir() or not os.access(path, os.R_OK):
-        reason = (
-            "no such file"
-            if not path.exists()
-            else "it is a folder"
-            if path.is_dir()
-            else "permission denied"
-        )
-        raise InputError(f"cannot read {name or 'file:'}: {reason}")
+        reason = "it is a folder" if path.is_dir() else "permission denied"
+        raise InputError(f"cannot read {name or 'file:'}: {reason if path.exists() else 'no such file'}")
     if sample_format or suffix[1:] in ALIASES:
         if suffix in (".sigmf-meta", ".sigmf", ".wav", ".npy"):
             raise InputError(f"{name} states its own format; leave out --format")
-        return Capture([Segment(name, part_type(sample_format or suffix))])
+        return Capture([Segment(name, part_type(sample_format or suffix))], headerless=path.is_file())
     if suffix in SIGMF_SUFFIXES:
         from transceiver.radio.sigmf_reader import read_sigmf
 

@@ -1,5 +1,6 @@
 """A file as a radio: a capture to receive from, or a file to transmit into."""
 
+import os
 import sys
 import time
 from collections.abc import Generator, Iterator
@@ -7,24 +8,27 @@ from dataclasses import replace
 from pathlib import Path
 
 from transceiver.arrays import Samples
+from transceiver.config.utc import format_utc
 from transceiver.dsp.oscillator import Oscillator
 from transceiver.dsp.resampler import Resampler
 from transceiver.errors import InputError, RadioError
+from transceiver.overwriting import refuse_overwrite
 from transceiver.radio.base import Block, RadioSettings
 from transceiver.radio.capture import Capture
 from transceiver.radio.capture_files import SIGMF_SUFFIXES, open_capture
 from transceiver.radio.sample_formats import ALIASES, from_samples, part_type
-from transceiver.radio.sigmf_writer import SigmfWriter, check_unused, utc_text, write_whole
+from transceiver.radio.sigmf_writer import SigmfWriter, write_whole
 from transceiver.radio.simulated import SimulatedRadio
 
 _BLOCK_SAMPLES = 1 << 17
+_LIKELY_FORMATS = ("cf32", "cs16", "cs8", "cu8", "cf64", "cf32_be", "ci16_be")
 
 
 class _RawWriter:
     def __init__(self, name: str, sample_format: str, overwrite: bool) -> None:
         self._part = part_type(sample_format)
         if name != "-":
-            check_unused(Path(name), overwrite)
+            refuse_overwrite(name, overwrite)
         target = sys.stdout.fileno() if name == "-" else name
         self._file = open(target, "wb", buffering=0, closefd=name != "-")  # noqa: SIM115
 
@@ -41,13 +45,13 @@ class FileRadio(SimulatedRadio):
     def __init__(self, name: str, settings: RadioSettings, *, transmit: bool, receive: bool) -> None:
         if transmit and receive:
             raise InputError("a file carries one direction; use zmq: or a full-duplex radio for both")
-        self._name = name
+        self._name = name = os.path.expanduser(name)  # after "file:", the shell leaves a ~ alone
         self._writer: _RawWriter | SigmfWriter | None = None
         if transmit:
             super().__init__(settings, transmit, receive)
             self._writer = self._create()
             return
-        capture = open_capture(name, settings.sample_format)
+        self._capture = capture = open_capture(name, settings.sample_format)
         stored_rate_hz = settings.capture_rate_hz or capture.sample_rate_hz
         offset_hz = settings.capture_offset_hz
         if offset_hz is None and settings.rx_frequency_hz and capture.frequency_hz:
@@ -81,7 +85,7 @@ class FileRadio(SimulatedRadio):
                     settings.overwrite,
                 )
                 carrier = {"core:frequency": settings.tx_frequency_hz} if settings.tx_frequency_hz else {}
-                writer.begin_capture({"core:datetime": utc_text(time.time())} | carrier)
+                writer.begin_capture({"core:datetime": format_utc(time.time(), "microseconds")} | carrier)
                 return writer
             sample_format = settings.sample_format or ("cf32" if name in ("-", "/dev/null") else suffix[1:])
             if suffix in (".sigmf", ".wav", ".npy") or not (
@@ -89,7 +93,7 @@ class FileRadio(SimulatedRadio):
             ):
                 raise InputError(
                     f"cannot write samples to {name or 'file:'}; end the name in .sigmf-meta, .cf32, "
-                    ".cs16, .cs8 or .cu8, or give --format for another headerless file"
+                    ".cs16, .cs8 or .cu8 (`otfs tx` takes any name with --format)"
                 )
             return _RawWriter(name, sample_format, settings.overwrite)
         except OSError as error:
@@ -121,6 +125,13 @@ class FileRadio(SimulatedRadio):
         if block and self.realtime:
             self._pacer.wait(block.samples.size)
         return block
+
+    def other_readings(self) -> Iterator[tuple[str, Samples]]:
+        """The start of a headerless file as each other likely format reads it, in case it is misnamed."""
+        for sample_format in _LIKELY_FORMATS if self._capture.headerless else ():
+            other = open_capture(self._name, sample_format)
+            if other != self._capture and (block := next(other.blocks(_BLOCK_SAMPLES), None)):
+                yield sample_format, block.samples
 
     def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
         piece = self._next_piece(samples, samples.size)

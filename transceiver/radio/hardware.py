@@ -1,6 +1,7 @@
 """Real radios. Every driver gets the same checks, the same streams and the same safe shutdown."""
 
 import logging
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,7 +13,7 @@ from transceiver.config.model import unknown
 from transceiver.config.toml import load_toml
 from transceiver.errors import InputError, OtfsError, RadioError
 from transceiver.radio import exit_guard
-from transceiver.radio.base import Block, Radio, RadioSettings
+from transceiver.radio.base import Block, Radio, RadioSettings, retuned
 from transceiver.radio.device import Device, Direction
 from transceiver.radio.device_streams import DeviceReader, DeviceWriter
 from transceiver.radio.pluto import PlutoDevice
@@ -21,7 +22,6 @@ from transceiver.radio.soapy import SoapyDevice
 from transceiver.radio.tuning import Tuner, check_request, complete
 
 _BACKENDS: dict[str, Callable[[str, int], Device]] = {"soapy": SoapyDevice, "pluto": PlutoDevice}
-_TUNABLE = ("rx_frequency_hz", "tx_frequency_hz", "rx_gain_db", "tx_gain_db")
 
 _log = logging.getLogger(__name__)
 
@@ -51,6 +51,8 @@ def resolve(spec: str) -> tuple[str, str, Profile | None]:
     if colon and name.lower() in _BACKENDS:
         return name.lower(), address, None
     paths = profile_paths()
+    if re.fullmatch(r"\.[a-z][\w-]*", suffix := Path(name).suffix.lower()) and suffix != ".toml":
+        raise InputError(f"unknown radio {name!r}; for a file of samples, write file:{name}")
     if name.lower() not in paths and not (name.lower().endswith(".toml") or Path(name).parent.name):
         raise InputError(
             f"{unknown('radio', name, paths)}, FILE.toml, soapy:ARGS, pluto:URI, file:PATH or zmq:..."
@@ -164,10 +166,7 @@ class HardwareRadio(Radio):
     def tune(self, settings: RadioSettings) -> None:
         """A frequency or gain that is None stays as it is. Other settings are fixed at opening."""
         with self._tuning:
-            given = {
-                name: getattr(settings, name) for name in _TUNABLE if getattr(settings, name) is not None
-            }
-            wanted = replace(self.settings, **given)
+            wanted = retuned(self.settings, settings)
             check_request(replace(wanted, sample_rate_hz=None), self.profile, self._sides)
             for direction in self._sides:
                 with self._using(direction):

@@ -8,15 +8,14 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from transceiver.arrays import Samples
-from transceiver.errors import InputError
+from transceiver.overwriting import refuse_overwrite
 from transceiver.radio.sample_formats import ALIASES, from_samples, part_type
 from transceiver.radio.sigmf_reader import RECORDING_FORMAT
+from transceiver.version import DISTRIBUTION, software_version
 
 _LISTS = ("captures", "annotations")
 _LEAST_ROOM_BYTES = 1 << 14
@@ -28,15 +27,6 @@ def pair_paths(name: str | os.PathLike[str]) -> tuple[Path, Path]:
     path = Path(name)
     stem = path.with_suffix("") if path.suffix.lower() in (".sigmf-meta", ".sigmf-data", ".sigmf") else path
     return Path(f"{stem}.sigmf-meta"), Path(f"{stem}.sigmf-data")
-
-
-def check_unused(path: Path, overwrite: bool) -> None:
-    if not overwrite and path.is_file() and path.stat().st_size:
-        raise InputError(f"{path} exists; choose another name or pass --overwrite")
-
-
-def utc_text(utc_s: float) -> str:
-    return datetime.fromtimestamp(utc_s, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
 def write_whole(file: BinaryIO, data: memoryview) -> None:
@@ -58,14 +48,14 @@ class SigmfWriter:
         overwrite: bool,
     ) -> None:
         self.meta_path, self.data_path = pair_paths(name)
-        check_unused(self.meta_path, overwrite)
-        check_unused(self.data_path, overwrite)
+        refuse_overwrite(self.meta_path, overwrite)
+        refuse_overwrite(self.data_path, overwrite)
         self.part, self.samples = part_type(sample_format), 0
         info = {
             "core:version": "1.2.0",
             "core:datatype": ALIASES.get(sample_format.lower(), sample_format.lower()),
             "core:sample_rate": sample_rate_hz,
-            "core:recorder": f"otfs-transceiver {version('otfs-transceiver')}",
+            "core:recorder": f"{DISTRIBUTION} {software_version()}",
             "core:extensions": [{"name": "otfs", "version": f"{RECORDING_FORMAT}.0.0", "optional": True}],
             "otfs:format": RECORDING_FORMAT,
         } | {f"otfs:{key}": value for key, value in metadata.items()}

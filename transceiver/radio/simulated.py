@@ -7,12 +7,11 @@ import numpy as np
 
 from transceiver.arrays import Samples
 from transceiver.errors import InputError, RadioError
-from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ, Radio, RadioSettings
+from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ, Radio, RadioSettings, retuned
 
 PIECE_S = 0.005
 """The time that one block spans when paced by the clock."""
 
-_TUNABLE = ("rx_frequency_hz", "tx_frequency_hz", "rx_gain_db", "tx_gain_db")
 _CATCH_UP_S = 0.25
 
 
@@ -50,8 +49,7 @@ class SimulatedRadio(Radio):
         self._closed = False
 
     def tune(self, settings: RadioSettings) -> None:
-        given = {name: getattr(settings, name) for name in _TUNABLE if getattr(settings, name) is not None}
-        self.settings = replace(self.settings, **given)
+        self.settings = retuned(self.settings, settings)
 
     def _check(self, purpose: str) -> None:
         if self._closed:

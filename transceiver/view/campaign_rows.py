@@ -1,8 +1,8 @@
 """What a running campaign prints, so that bad data is noticed on the spot."""
 
+from transceiver.config.utc import format_utc
 from transceiver.measure.campaign.folder import Event
 from transceiver.measure.campaign.plan import Plan
-from transceiver.measure.utc import format_utc
 
 _FRESH_S = 5.0
 

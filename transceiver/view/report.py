@@ -13,14 +13,14 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from transceiver.config.utc import format_utc
 from transceiver.errors import InputError
 from transceiver.measure.campaign.doppler import DopplerCurve, doppler_curve
-from transceiver.measure.campaign.folder import software_version
 from transceiver.measure.campaign.results import Results, Totals
 from transceiver.measure.campaign.survey import Interval
 from transceiver.measure.campaign.tables import write_geojson, write_intervals, write_soundings
 from transceiver.measure.position.track import MAX_GAP_S, distance_m
-from transceiver.measure.utc import format_utc
+from transceiver.version import software_version
 from transceiver.view import report_plots as plots
 
 REPORT_FILES = ("report.html", "intervals.csv", "soundings.csv", "track.geojson")

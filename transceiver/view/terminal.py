@@ -15,7 +15,7 @@ def scaled(value: float, unit: str) -> str:
     for prefix, size in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
         if abs(value) >= 0.9995 * size:
             return f"{value / size:#.3g}".rstrip(".") + f" {prefix}{unit}"
-    return f"{value:.0f} {unit}"
+    return f"{value:z.0f} {unit}"
 
 
 def _span(row: Row) -> str:

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
+from transceiver.config.utc import format_utc
 from transceiver.errors import InputError
 from transceiver.measure.campaign.folder import (
     MANIFEST,
@@ -17,13 +18,12 @@ from transceiver.measure.campaign.folder import (
     create_folder,
     disk_warning,
     find_manifest,
-    software_version,
 )
 from transceiver.measure.campaign.plan import Plan
 from transceiver.measure.campaign.runner import Runner
 from transceiver.measure.campaign.station import Station
 from transceiver.measure.position.gpsd import Gpsd
-from transceiver.measure.utc import format_utc
+from transceiver.version import software_version
 
 _TOTALS = ("frames_sent", "frames_ok", "frames_failed", "payload_bytes", "overruns", "underruns")
 _log = logging.getLogger(__name__)

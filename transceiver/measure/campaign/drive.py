@@ -13,6 +13,7 @@ from scipy.constants import speed_of_light
 
 from transceiver import channel
 from transceiver.arrays import Samples
+from transceiver.config.utc import format_utc
 from transceiver.errors import RadioError
 from transceiver.link.payloads import pattern
 from transceiver.measure.campaign.conduct import conduct
@@ -21,7 +22,6 @@ from transceiver.measure.campaign.plan_file import parse_plan
 from transceiver.measure.campaign.station import Station
 from transceiver.measure.position.gpx import format_gpx
 from transceiver.measure.position.track import EARTH_RADIUS_M, Fix
-from transceiver.measure.utc import format_utc
 from transceiver.modem.frame import FrameKind
 from transceiver.modem.transmitter import Transmitter
 from transceiver.radio.base import Block, Radio, RadioSettings

@@ -10,7 +10,6 @@ import queue
 import shutil
 import threading
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +17,7 @@ from transceiver.config.model import Section, validate
 from transceiver.config.text import read_text
 from transceiver.errors import InputError, OtfsError
 from transceiver.measure.campaign.plan import Plan, Role
+from transceiver.version import software_version
 
 CAMPAIGN_FORMAT = 1
 MANIFEST = "campaign.json"
@@ -35,10 +35,6 @@ _INTERVAL_BYTES = 600
 _log = logging.getLogger(__name__)
 
 Event = dict[str, Any]
-
-
-def software_version() -> str:
-    return metadata.version("otfs-transceiver")
 
 
 class Manifest(Section):

@@ -9,10 +9,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from transceiver.config.model import Count, OneOrMore, Section, validate
 from transceiver.config.toml import parse_toml
+from transceiver.config.utc import parse_utc
 from transceiver.errors import InputError
 from transceiver.link.waveforms import load_waveform
 from transceiver.measure.campaign.plan import MAX_STEPS, Duration, Frequency, Gain, Outline, Plan
-from transceiver.measure.utc import parse_utc
 from transceiver.modem.mcs import DEFAULT_MCS, get_mcs
 from transceiver.modem.waveform import PRESETS, Waveform
 

@@ -4,6 +4,7 @@ import functools
 import logging
 from pathlib import Path
 
+from transceiver.config.utc import parse_utc
 from transceiver.errors import InputError, OtfsError
 from transceiver.link.receiving import Receiving
 from transceiver.link.threads import Crew
@@ -12,7 +13,6 @@ from transceiver.measure.campaign.plan import Plan
 from transceiver.measure.campaign.results import Recording, Results
 from transceiver.measure.campaign.survey import Survey
 from transceiver.measure.parallel import job_pool
-from transceiver.measure.utc import parse_utc
 from transceiver.radio import RadioSettings, open_radio
 
 REPROCESSED = "reprocessed.jsonl"

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from transceiver.config.utc import format_utc
 from transceiver.errors import InputError, RadioError
 from transceiver.link.payloads import PatternSource
 from transceiver.link.receiving import Receiving
@@ -17,7 +18,6 @@ from transceiver.measure.campaign.folder import RECORDINGS, Event, Manifest, has
 from transceiver.measure.campaign.plan import Slot
 from transceiver.measure.campaign.station import Station, Window
 from transceiver.measure.campaign.survey import Survey
-from transceiver.measure.utc import format_utc
 from transceiver.modem.frame import FrameKind
 from transceiver.modem.transmitter import Transmitter
 from transceiver.radio.base import Radio

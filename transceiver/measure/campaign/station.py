@@ -28,8 +28,7 @@ class Station:
     _radio: Radio | None = None
 
     def position(self) -> Position | None:
-        fix = self.gps and self.gps.latest()
-        return (fix.latitude_deg, fix.longitude_deg, fix.altitude_m) if fix else None
+        return self.gps.position() if self.gps else None
 
     def tuned(self, plan: Plan, step: int) -> Radio:
         wanted = plan.radio_settings(plan.steps[step], self.role, self.settings)

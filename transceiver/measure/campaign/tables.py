@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from transceiver.config.utc import format_utc
 from transceiver.measure.campaign.doppler import range_m
 from transceiver.measure.campaign.folder import CAMPAIGN_FORMAT
 from transceiver.measure.campaign.results import Results
 from transceiver.measure.sounding.export import open_export
-from transceiver.measure.utc import format_utc
 
 
 def interval_rows(results: Results) -> Iterator[dict[str, Any]]:

@@ -10,9 +10,10 @@ from dataclasses import replace
 from typing import Self
 from urllib.parse import urlsplit
 
+from transceiver.config.utc import parse_utc
 from transceiver.errors import InputError
+from transceiver.link.recording_parts import Position
 from transceiver.measure.position.track import Fix
-from transceiver.measure.utc import parse_utc
 
 _DEFAULT_PORT = 2947
 _WATCH = b'?WATCH={"enable":true,"json":true};\n'
@@ -46,6 +47,11 @@ class Gpsd:
         """The newest fix, unless it is stale."""
         fix = self._fix
         return fix if fix and time.time() - fix.utc_s < _FRESH_S else None
+
+    def position(self) -> Position | None:
+        """The newest fix as a recording notes it."""
+        fix = self.latest()
+        return (fix.latitude_deg, fix.longitude_deg, fix.altitude_m) if fix else None
 
     def close(self) -> None:
         self._closing.set()

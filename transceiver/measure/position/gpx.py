@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from xml.parsers import expat
 
 from transceiver.config.quantity import parse_quantity
+from transceiver.config.utc import format_utc, parse_utc
 from transceiver.errors import InputError
 from transceiver.measure.position.track import Fix
-from transceiver.measure.utc import format_utc, parse_utc
 
 _POINTS = ("trkpt", "rtept")
 _MAX_DEPTH = 64

@@ -7,9 +7,10 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from transceiver.arrays import Complexes, Samples
-from transceiver.measure.sounding.paths import DYNAMIC_RANGE_DB, PathFitter, Paths, raised_cosine
+from transceiver.measure.sounding.paths import DYNAMIC_RANGE_DB, PathFitter, Paths
 from transceiver.modem.frame import FrameDetail
 from transceiver.modem.waveform import Waveform
+from transceiver.zak import raised_cosine
 
 _MAX_SNAPSHOTS = 256
 _MIN_SNAPSHOTS = 16

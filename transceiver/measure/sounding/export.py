@@ -12,9 +12,10 @@ from typing import IO, Any, Self
 import numpy as np
 import scipy.io
 
+from transceiver.config.utc import format_utc
 from transceiver.errors import InputError, OtfsError
 from transceiver.measure.sounding.sounder import Response, Sounding
-from transceiver.measure.utc import format_utc
+from transceiver.overwriting import refuse_overwrite
 
 SOUNDING_FORMAT = 1
 
@@ -34,11 +35,11 @@ _log = logging.getLogger(__name__)
 class Export(ABC):
     """A file that soundings are added to, one at a time."""
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
         self._frames = 0
         try:
-            self._file = open(path, "wb" if overwrite else "xb")  # noqa: SIM115
+            self._file = open(path, "wb")  # noqa: SIM115
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
 
@@ -80,8 +81,8 @@ class Export(ABC):
 class _CsvExport(Export):
     """Written frame by frame, so that it outlives a crash."""
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        super().__init__(path, overwrite)
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self._file.write(f"{','.join(COLUMNS)},utc\n".encode())
 
     def _write(self, rows: list[list[Any]], sounding: Sounding, response: Response | None) -> None:
@@ -104,8 +105,8 @@ def _cell(column: str, value: float | None) -> str:
 class _ArrayExport(Export):
     """Neither format can grow, so the arrays gather in nameless files beside it until the end."""
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        super().__init__(path, overwrite)
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self._spools: dict[str, tuple[IO[bytes], np.dtype[Any], tuple[int, ...]]] = {}
 
     def _write(self, rows: list[list[Any]], sounding: Sounding, response: Response | None) -> None:
@@ -148,11 +149,10 @@ def check_export(path: Path, overwrite: bool) -> None:
     """Raise the error that `open_export` would, without touching the file."""
     if path.suffix.lower() not in _KINDS:
         raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(_KINDS)}")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; choose another name or pass --overwrite")
+    refuse_overwrite(path, overwrite)
 
 
 def open_export(path: Path, overwrite: bool = False) -> Export:
     """Start an export in the format that the file's extension names."""
     check_export(path, overwrite)
-    return _KINDS[path.suffix.lower()](path, overwrite)
+    return _KINDS[path.suffix.lower()](path)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from transceiver.arrays import Complexes, Reals
+from transceiver.zak import raised_cosine
 
 MAX_PATHS = 24
 DYNAMIC_RANGE_DB = 30.0
@@ -33,13 +34,6 @@ _SHOULDER_BINS, _SHOULDER_POWER = 1.8, 0.1
 _MAX_STEPS = 3
 _SETTLED_BINS = 0.04
 _MAX_STEP_BINS = 0.4
-
-
-def raised_cosine(time_symbols: Reals, rolloff: float) -> Reals:
-    """The pulse after its matched filter, written so that no point is singular."""
-    scaled = rolloff * time_symbols
-    main, early, late = np.sinc(np.array([time_symbols, scaled + 0.5, scaled - 0.5]))
-    return np.pi / 4 * main * (early + late)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from transceiver.arrays import Reals, Samples
+from transceiver.dsp.decibels import decibels
 from transceiver.measure.sounding.estimator import Estimator
 from transceiver.measure.sounding.paths import DYNAMIC_RANGE_DB
 from transceiver.modem.frame import Frame
@@ -112,14 +113,15 @@ class Sounder:
             decoded=frame.ok,
             power_dbfs=frame.power_dbfs,
             power_dbm=None if self._calibration_db is None else frame.power_dbfs + self._calibration_db,
-            strongest_dbfs=frame.power_dbfs + _db(paths.power[0] / np.mean(np.abs(detail.received) ** 2)),
+            strongest_dbfs=frame.power_dbfs
+            + decibels(paths.power[0] / np.mean(np.abs(detail.received) ** 2)),
             snr_db=frame.snr_db,
             evm_db=detail.evm_db,
             frequency_offset_hz=frame.frequency_offset_hz + float(paths.doppler[0]) * self._bin_hz,
             clock_offset_ppm=frame.clock_offset_ppm - 1e6 * estimate.drift_symbols / self._cells,
             delay_spread_s=_rms_spread(delay_s, power),
             doppler_spread_hz=_rms_spread(doppler_hz, power),
-            k_factor_db=-_db(max(power[1:].sum(), 10 ** (-DYNAMIC_RANGE_DB / 10))),
+            k_factor_db=-decibels(max(power[1:].sum(), 10 ** (-DYNAMIC_RANGE_DB / 10))),
             explained=estimate.explained,
             paths=tuple(Echo(*echo) for echo in echoes.tolist()),
         )
@@ -147,10 +149,6 @@ class Pacer:
         if live:
             cost_s = (monotonic() - began_s) / _LIVE_CPU_SHARE
             self._free_at_s = max(self._free_at_s, began_s - _LIVE_BURST_S) + cost_s
-
-
-def _db(power: float) -> float:
-    return 10 * math.log10(power)
 
 
 def _rms_spread(values: Reals, power: Reals) -> float:

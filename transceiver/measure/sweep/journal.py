@@ -3,13 +3,13 @@
 import hashlib
 import json
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from transceiver.errors import InputError
 from transceiver.measure.sweep.result import SWEEP_FORMAT
 from transceiver.measure.sweep.trial import Counts, Point
+from transceiver.version import software_version
 
 
 def _key(point: Point) -> str:
@@ -33,7 +33,7 @@ class Journal:
             else:
                 head = {
                     "sweep_format": SWEEP_FORMAT,
-                    "software": version("otfs-transceiver"),
+                    "software": software_version(),
                     "settings": settings,
                 }
                 path.write_text(json.dumps(head) + "\n")

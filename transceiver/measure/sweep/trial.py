@@ -9,6 +9,7 @@ import numpy as np
 from transceiver.channel import Channel, ChannelModel, Impairments
 from transceiver.coding.qam import constellation_levels
 from transceiver.errors import InputError
+from transceiver.link.payloads import bit_errors
 from transceiver.modem.frame import Frame
 from transceiver.modem.mcs import get_mcs
 from transceiver.modem.receiver import RECEIVERS, Receiver
@@ -79,13 +80,13 @@ def run_batch(point: Point, seed: int, batch: int, frames: int) -> Counts:
     receiver.process(channel.process(samples))
     receiver.flush()
 
-    good = bits = bit_errors = 0
+    good = bits = errors = 0
     for frame in seen:
         data = frame.payload or frame.unchecked_payload
         if frame.sequence is not None and frame.sequence < frames and len(data) == transmitter.payload_bytes:
-            wrong = (int.from_bytes(data) ^ int.from_bytes(payloads[frame.sequence])).bit_count()
-            good, bits, bit_errors = good + (frame.ok and not wrong), bits + 8 * len(data), bit_errors + wrong
-    return Counts(frames, frames - good, bits, bit_errors)
+            wrong = bit_errors(data, payloads[frame.sequence])
+            good, bits, errors = good + (frame.ok and not wrong), bits + 8 * len(data), errors + wrong
+    return Counts(frames, frames - good, bits, errors)
 
 
 def _known_channel_frame(point: Point, rng: np.random.Generator) -> Counts:
