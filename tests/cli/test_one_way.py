@@ -323,7 +323,8 @@ def test_options_are_taken_as_people_write_them(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("stored", "name"), [("cs16", "x.cf32"), ("cf32", "x.cs16"), ("cu8", "x.cfile"), ("cf64", "x.cf32")]
+    ("stored", "name"),
+    [("cs16", "x.cf32"), ("cf32", "x.cs16"), ("cu8", "x.cfile"), ("cu8", "x.cs8"), ("cf64", "x.cf32")],
 )
 def test_a_misnamed_capture_is_diagnosed(stored, name, tmp_path):
     otfs("tx", "--radio", f"file:{tmp_path / name}", "--format", stored, "--frames", 20)

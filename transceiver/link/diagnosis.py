@@ -110,7 +110,9 @@ class Diagnoser:
         levels = max(map(measure_levels, pieces), key=lambda each: each.clipped_fraction)
         if stats.failures["version"]:
             return Diagnosis("later_format", "the transmitter uses a later air format; update this end")
-        if not _with_header(frames) and (proven := next(self._experiments(pieces, readings), None)):
+        if proven := self._try_formats(readings):
+            return proven
+        if not _with_header(frames) and (proven := next(self._experiments(pieces), None)):
             return proven
         if levels.clipping:
             return Diagnosis(
@@ -130,17 +132,15 @@ class Diagnoser:
             receiver.flush()
         return found
 
-    def _experiments(
-        self, pieces: list[Samples], readings: Iterable[tuple[str, Samples]]
-    ) -> Iterator[Diagnosis]:
-        # A header survives a mix-up of signed and unsigned bytes, so the cleanest reading is the right one.
-        heard = [
-            (frame.snr_db, name) for name, part in readings for frame in _with_header(self._receive([part]))
-        ]
-        if heard:
-            yield Diagnosis(
-                "wrong_format", f"wrong sample format: the frames decode with --format {max(heard)[1]}"
-            )
+    def _try_formats(self, readings: Iterable[tuple[str, Samples]]) -> Diagnosis | None:
+        """Headers survive a mix-up of signed and unsigned bytes, so here only payloads count."""
+        good = {name: sum(frame.ok for frame in self._receive([part])) for name, part in readings}
+        if not any(good.values()):
+            return None
+        best = max(good, key=good.__getitem__)
+        return Diagnosis("wrong_format", f"wrong sample format: the frames decode with --format {best}")
+
+    def _experiments(self, pieces: list[Samples]) -> Iterator[Diagnosis]:
         if _with_header(self._receive([piece.conj() for piece in pieces])):
             yield Diagnosis(
                 "iq_swapped",
