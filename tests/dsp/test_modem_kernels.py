@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from transceiver.dsp.correlator import Correlator
 from transceiver.dsp.front_end import copy_finite, mix, moments
 from transceiver.dsp.matrix import multiply, prepare
 from transceiver.dsp.pulse import match, matched_filter_bank, shape, split_phases, srrc, srrc_taps
@@ -70,3 +71,19 @@ def test_corrupt_values_become_zero():
     cleaned = np.empty_like(samples)
     copy_finite(samples, cleaned)
     np.testing.assert_array_equal(cleaned, [1, 0, 0, 0, -2j] * 3)
+
+
+@pytest.mark.parametrize(("size", "length", "segments"), [(64, 16, 3), (1024, 192, 8), (256, 50, 19)])
+def test_the_correlator_matches_the_sum_over_each_segment_less_its_mean(size, length, segments):
+    rng = np.random.default_rng(size)
+    templates = rng.standard_normal((2, 2 * length)).view(complex)
+    correlator = Correlator(templates, size)
+    hop = correlator.hop
+    samples = rng.standard_normal(2 * ((segments - 1) * hop + size)).view(complex) + 3
+    pieces = [samples[first : first + size] for first in range(0, segments * hop, hop)]
+    expected = [
+        np.concatenate([np.abs(np.correlate(piece - piece.mean(), template)[:hop]) ** 2 for piece in pieces])
+        for template in templates
+    ]
+    got = correlator.powers(samples.astype(np.complex64), segments)
+    np.testing.assert_allclose(got, expected, rtol=1e-3, atol=1e-4 * length)

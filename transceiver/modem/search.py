@@ -14,10 +14,11 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from transceiver.arrays import Floats, Indices, Samples
+from transceiver.dsp.correlator import Correlator
 from transceiver.dsp.pulse import shape, srrc_taps
 from transceiver.jit import kernel
 from transceiver.modem.layout import Layout
-from transceiver.simd import LANES, largest, load, maximum, power, splat, store, total
+from transceiver.simd import LANES, largest, load, maximum, splat, total
 
 MAX_OFFSET_CYCLES = 0.17
 """The carrier offset that is searched either way, in cycles a symbol."""
@@ -38,19 +39,6 @@ class Sighting(NamedTuple):
 
 
 @kernel
-def _filter_spectra(spectra: Samples, filters: Samples) -> Samples:
-    """Multiply [segments, n] by both of [2, n]."""
-    segments, size = spectra.shape
-    products = np.empty((2, segments, size), np.complex64)
-    for chirp in range(2):
-        for segment in range(segments):
-            for i in range(0, size, LANES):
-                product = load(spectra, segment * size + i) * load(filters, chirp * size + i)
-                store(products, (chirp * segments + segment) * size + i, product)
-    return products
-
-
-@kernel
 def _floor(sums: Floats, cell: int) -> float:
     """The louder side decides, so that the edge of a burst is no peak."""
     before = after = 0.0
@@ -61,22 +49,16 @@ def _floor(sums: Floats, cell: int) -> float:
 
 
 @kernel
-def _find_pairs(correlations: Samples, hop: int, chirp_samples: int, lead: int, span: int) -> Indices:
+def _find_pairs(powers: Floats, chirp_samples: int, lead: int, span: int) -> Indices:
     """Where, in `span` lags from `lead` on, an up-chirp peak has a down-chirp peak in its reach."""
-    _, segments, size = correlations.shape
-    width = chirp_samples // 2
-    powers = np.empty((2, segments * hop), np.float32)
-    means = np.empty((2, segments * hop // width), np.float32)
+    lags, width = powers.shape[1], chirp_samples // 2
+    means = np.empty((2, lags // width), np.float32)
     peaks = np.empty_like(means)
     for chirp in range(2):
-        for segment in range(segments):
-            for i in range(0, hop, LANES):
-                row = chirp * segments + segment
-                store(powers, row * hop + i, power(load(correlations, row * size + i)))
         for cell in range(means.shape[1]):
             summed = peak = splat(0.0)
             for i in range(cell * width, (cell + 1) * width, LANES):
-                value = load(powers, chirp * segments * hop + i)
+                value = load(powers, chirp * lags + i)
                 summed, peak = summed + value, maximum(peak, value)
             means[chirp, cell], peaks[chirp, cell] = total(summed) / width, largest(peak)
 
@@ -110,31 +92,25 @@ class PreambleSearch:
         taps = srrc_taps(waveform.rolloff, sps, waveform.pulse_span_symbols).astype(np.float32)
         self._template = shape(layout.preamble, taps, sps)[taps.size // 2 :][: 2 * chirp].conj()
 
-        self._size = 1 << math.ceil(math.log2(4 * chirp))
-        self._hop = (self._size - chirp) // LANES * LANES
-        self._filters = scipy.fft.fft(self._template.conj().reshape(2, chirp), self._size).conj()
-        self._filters[:, 0] = 0  # DC
+        size = 1 << math.ceil(math.log2(4 * chirp))
+        self._correlator = Correlator(self._template.conj().reshape(2, chirp), size)
+        hop = self._correlator.hop
 
         width = chirp // 2
         self._floor_lead = _FLOOR_CELLS * width
         after = (_FLOOR_CELLS + 3) * width
         # A step reads no further than the end of a frame that starts in it, so it adds no latency.
-        fitting = (waveform.frame_samples + self._floor_lead - chirp) // self._hop
-        self._segments = min(max(fitting, 2), _MAX_SEGMENTS)
-        self.span = (self._segments * self._hop - self._floor_lead - after) // width * width
+        fitting = (waveform.frame_samples + self._floor_lead - chirp) // hop
+        self._segments = min(fitting // LANES * LANES or max(fitting, 2), _MAX_SEGMENTS)
+        self.span = (self._segments * hop - self._floor_lead - after) // width * width
         self._reach = int(MAX_OFFSET_CYCLES * chirp) + min(waveform.channel_taps, _MAX_ECHO_SYMBOLS) * sps
         self.lead = self._floor_lead
-        self.lag = (self._segments - 1) * self._hop + self._size - self.lead - self.span
+        self.lag = (self._segments - 1) * hop + size - self.lead - self.span
 
     def scan(self, samples: Samples) -> list[Sighting]:
         """The preambles that start near `samples[lead : lead + span]`, given [lead + span + lag]."""
-        step = samples.itemsize
-        segments: Samples = np.ndarray(
-            (self._segments, self._size), np.complex64, samples, strides=(self._hop * step, step)
-        )
-        products = _filter_spectra(scipy.fft.fft(segments), self._filters)
-        correlations = scipy.fft.ifft(products, overwrite_x=True)
-        triggers = _find_pairs(correlations, self._hop, self._chirp, self.lead, self.span)
+        powers = self._correlator.powers(samples, self._segments)
+        triggers = _find_pairs(powers, self._chirp, self.lead, self.span)
         return [found for at in triggers.tolist() if (found := self._resolve(samples, at))]
 
     def _resolve(self, samples: Samples, trigger: int) -> Sighting | None:

@@ -1,0 +1,84 @@
+"""Correlation by overlap-save, with eight segments side by side in the lanes of one FFT.
+
+The forward transform leaves its bins in bit-reversed order and the inverse takes them so, which saves
+both permutations. That and the lanes make it about twice as fast as SciPy's FFT on the same job.
+"""
+
+import numpy as np
+import scipy.fft
+
+from transceiver.arrays import Complexes, Floats, Samples
+from transceiver.jit import kernel
+from transceiver.simd import LANES, load_split, power, store, store_split
+
+
+@kernel
+def _forward(lanes: Floats, twiddles: Samples) -> None:
+    half = twiddles.size
+    while half:
+        stride = twiddles.size // half
+        for first in range(0, 2 * twiddles.size, 2 * half):
+            for i in range(half):
+                low, high = load_split(lanes, first + i), load_split(lanes, first + half + i)
+                store_split(lanes, first + i, low + high)
+                store_split(lanes, first + half + i, (low - high) * twiddles[np.uint64(i * stride)])
+        half //= 2
+
+
+@kernel
+def _inverse(lanes: Floats, twiddles: Samples) -> None:
+    half = 1
+    while half <= twiddles.size:
+        stride = twiddles.size // half
+        for first in range(0, 2 * twiddles.size, 2 * half):
+            for i in range(half):
+                low = load_split(lanes, first + i)
+                high = load_split(lanes, first + half + i) * twiddles[np.uint64(i * stride)].conjugate()
+                store_split(lanes, first + i, low + high)
+                store_split(lanes, first + half + i, low - high)
+        half *= 2
+
+
+@kernel
+def _correlate(samples: Samples, filters: Samples, twiddles: Samples, hop: int, segments: int) -> Floats:
+    templates, size = filters.shape
+    powers = np.empty((templates, segments * hop), np.float32)
+    spectra = np.empty((size, 2 * LANES), np.float32)
+    products = np.empty_like(spectra)
+    found = np.empty((hop, LANES), np.float32)
+    for group in range(0, segments, LANES):
+        for i in range(size):
+            for lane in range(LANES):
+                value = samples[np.uint64(min(group + lane, segments - 1) * hop + i)]
+                spectra[i, lane], spectra[i, LANES + lane] = value.real, value.imag
+        _forward(spectra, twiddles)
+        for template in range(templates):
+            for i in range(size):
+                store_split(products, i, load_split(spectra, i) * filters[template, i])
+            _inverse(products, twiddles)
+            for i in range(hop):
+                store(found, i * LANES, power(load_split(products, i)))
+            for lane in range(min(LANES, segments - group)):
+                row = powers[template, (group + lane) * hop :]
+                for i in range(hop):
+                    row[i] = found[i, lane]
+    return powers
+
+
+class Correlator:
+    """Correlates with each of `templates` [count, length], through FFTs of `size`, a power of two.
+
+    Each segment's own mean is left out, so that DC has no effect.
+    """
+
+    def __init__(self, templates: Complexes, size: int) -> None:
+        self.size, self.hop = size, (size - templates.shape[1]) // LANES * LANES
+        spectra = scipy.fft.fft(templates, size).conj() / size
+        spectra[:, 0] = 0
+        bit_reversed = np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
+        self._filters = np.ascontiguousarray(spectra[:, bit_reversed], np.complex64)
+        self._twiddles = np.exp(-2j * np.pi * np.arange(size // 2) / size).astype(np.complex64)
+
+    def powers(self, samples: Samples, segments: int) -> Floats:
+        """Squared magnitudes [count, segments * hop], given [(segments - 1) * hop + size] samples."""
+        return _correlate(samples, self._filters, self._twiddles, self.hop, segments)
