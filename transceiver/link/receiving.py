@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 _BACKLOG_S = 0.5
 _LEAST_BACKLOG_SAMPLES, _MOST_BACKLOG_SAMPLES = 1 << 16, 1 << 23
 _LOSSLESS_BACKLOG_SAMPLES = 1 << 18
-_SAMPLES_FOR_WORKERS = 1 << 21
+_SAMPLES_FOR_WORKERS = 1 << 22
 
 
 class Listener:

@@ -17,8 +17,8 @@ from transceiver.modem.timing import Geometry
 from transceiver.modem.waveform import SPREAD_SNAPSHOTS
 
 _SPREAD_PROBE_TAPS = 15
-_SPARE_SAMPLES = 1 << 17
-_FRAMES_A_CALL = 16
+_SPARE_SAMPLES = 1 << 18
+_FRAMES_A_CALL = 32
 """Long stretches without the GIL are what lets decoding threads run beside this one."""
 
 

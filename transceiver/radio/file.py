@@ -20,7 +20,7 @@ from transceiver.radio.sample_formats import ALIASES, from_samples, part_type
 from transceiver.radio.sigmf_writer import SigmfWriter, write_whole
 from transceiver.radio.simulated import SimulatedRadio
 
-_BLOCK_SAMPLES = 1 << 17
+_BLOCK_SAMPLES = 1 << 18
 _LIKELY_FORMATS = ("cf32", "cs16", "cs8", "cu8", "cf64", "cf32_be", "ci16_be")
 
 
