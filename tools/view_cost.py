@@ -1,4 +1,7 @@
-"""Measure what a watching browser costs: the CPU time of `otfs rx` replaying a file in real time."""
+"""Measure what the live view costs: the CPU time of `otfs rx` replaying a file in real time.
+
+One receiver with the view runs beside one without, so that drift in the machine's speed cancels.
+"""
 
 import statistics
 import subprocess
@@ -9,29 +12,29 @@ from contextlib import ExitStack
 from benchmarks import OTFS, cpu_s
 from browser import chromium
 
-SECONDS, ROUNDS = 12, 3
+SECONDS, ROUNDS = 16, 5
 
 
-def cores_used(capture: str, view: bool, watched: bool) -> float:
-    command = [*OTFS, "rx", "--radio", capture, "--realtime", *["--view-address", "0"] * view]
+def extra_share(capture: str, watched: bool) -> float:
     with ExitStack() as stack:
         browser = stack.enter_context(chromium()) if watched else None
-        process = stack.enter_context(
-            subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-        )
-        stack.callback(process.terminate)
-        assert process.stdout
-        first_line = process.stdout.readline()
+        processes = []
+        for view in ([], ["--view-address", "0"]):
+            command = [*OTFS, "rx", "--radio", capture, "--realtime", *view]
+            process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+            processes.append(stack.enter_context(process))
+            stack.callback(process.terminate)
+        first_lines = [process.stdout.readline() for process in processes if process.stdout]
         if browser:
-            browser.get(first_line.split()[-1])
+            browser.get(first_lines[1].split()[-1])
         time.sleep(1.5)
-        before_s = cpu_s(process.pid)
+        before_s = [cpu_s(process.pid) for process in processes]
         time.sleep(SECONDS - 4)
-        return (cpu_s(process.pid) - before_s) / (SECONDS - 4)
+        plain_s, viewed_s = (cpu_s(p.pid) - start_s for p, start_s in zip(processes, before_s, strict=True))
+        return viewed_s / plain_s - 1
 
 
 def main() -> None:
-    cases = {"no view": (False, False), "view, no browser": (True, False), "view, watched": (True, True)}
     with tempfile.TemporaryDirectory() as folder:
         clean, faded = (f"file:{folder}/{name}.sigmf-meta" for name in ("clean", "faded"))
         for words in (
@@ -39,10 +42,9 @@ def main() -> None:
             ["channel", "--radio", clean, "--to", faded],
         ):
             subprocess.run([*OTFS, *words], stdout=subprocess.DEVNULL, check=True)
-        rounds = [[cores_used(faded, *case) for case in cases.values()] for _ in range(ROUNDS)]
-    medians = [statistics.median(values) for values in zip(*rounds, strict=True)]
-    for name, cores in zip(cases, medians, strict=True):
-        print(f"{name:<18}{cores:.3f} cores, {cores / medians[0] - 1:+.1%}")
+        for name, watched in (("no browser", False), ("watched", True)):
+            shares = sorted(extra_share(faded, watched) for _ in range(ROUNDS))
+            print(f"{name:<12}{statistics.median(shares):+.1%}   ({shares[0]:+.1%} to {shares[-1]:+.1%})")
 
 
 if __name__ == "__main__":

@@ -71,6 +71,7 @@ def test_the_receiver_does_extra_work_only_for_a_look(receiving, looks):
         threading.Event().wait(0.15)
         state = json.loads(ask(url)[1])
     assert (len(detailed), sum(detailed), state["frames_ok"]) == (80, looks, 80)
+    assert len(state["history"]["end_s"]) == looks
     # The pulse is flat over the symbol rate, so the density there is the power over that width.
     assert np.median(state["spectrum_db"][90:166]) == pytest.approx(-12 - 60, abs=1)
 

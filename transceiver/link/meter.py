@@ -71,7 +71,8 @@ class Meter(Listener):
         self._receiving, self._on_row = receiving, on_row
         self._rate_hz = receiving.sample_rate_hz
         self._interval = max(round(interval_s * self._rate_hz), 1)
-        self._start = self._overruns = 0
+        self._start, self._overruns = receiving.stats.samples, receiving.overruns
+        self._failed = receiving.stats.frames_failed
         sps = receiving.receiver.waveform.samples_per_symbol
         self._total, self._current = _Tally(sps), _Tally(sps)
 
@@ -82,7 +83,8 @@ class Meter(Listener):
     def on_frame(self, frame: Frame) -> None:
         self._close_rows(frame.start_sample)
         # Negative if the receiver has taken a failure back; a row already printed stays as it is.
-        failed = self._receiving.stats.frames_failed - self._total.frames_failed
+        failed = self._receiving.stats.frames_failed - self._failed
+        self._failed += failed
         counts = _pattern_errors(frame)
         self._total.add(frame, failed, *counts)
         self._current.add(frame, max(failed, -self._current.frames_failed), *counts)

@@ -1,6 +1,7 @@
 """What the live page shows. The receiver leaves references here, and the server's thread does the sums."""
 
 import base64
+import math
 import time
 from collections import deque
 from typing import Any
@@ -23,21 +24,28 @@ _FRESH_S = 0.1
 
 
 class Tap(Listener):
-    """Asks the receiver for one frame's detail each time a browser has looked, and otherwise for none."""
+    """Asks the receiver for one frame's detail each time a browser has looked, and otherwise for none.
+
+    History is kept only for a minute after a look, so that with no browser there is no work.
+    """
 
     def __init__(self, receiving: Receiving) -> None:
         self._receiving, self._waveform = receiving, receiving.receiver.waveform
         self._rows: deque[Row] = deque(maxlen=_ROWS)
-        self._meter = Meter(receiving, _ROW_S, self._rows.append)
+        self._meter: Meter | None = None
         self._samples: Samples | None = None
         self._frame: Frame | None = None
         self._owns_detail: bool | None = None
         self._wanted = False
         self._state: dict[str, Any] = {}
-        self._state_s = -_FRESH_S
+        self._state_s = -math.inf
 
     def on_block(self, block: Block) -> None:
-        self._meter.on_block(block)
+        if time.monotonic() - self._state_s < _ROW_S * _ROWS:
+            self._meter = self._meter or Meter(self._receiving, _ROW_S, self._rows.append)
+            self._meter.on_block(block)
+        else:
+            self._meter = None
         if block.samples.size >= _SPECTRUM_BINS:
             self._samples = block.samples
         if self._owns_detail is None:  # sounding has it on for every frame
@@ -46,7 +54,8 @@ class Tap(Listener):
             self._receiving.receiver.detail = True
 
     def on_frame(self, frame: Frame) -> None:
-        self._meter.on_frame(frame)
+        if self._meter:
+            self._meter.on_frame(frame)
         if frame.detail:
             self._frame, self._wanted = frame, False
             if self._owns_detail:
