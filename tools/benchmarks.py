@@ -25,6 +25,7 @@ CHANNELS = {
     "eva": ["--channel", "eva", "--doppler-hz", "1000", "--snr-db", "15"],
     "noise": ["--channel", "awgn", "--snr-db", "-40"],
 }
+SLOW_FADING = ["--channel", "eva", "--doppler-hz", "70", "--snr-db", "25"]
 FRAME_SYMBOLS, SHORT_FRAMES, LONG_FRAMES = 4329, 600, 6000
 
 
@@ -80,15 +81,8 @@ def prepare(folder: Path) -> None:
     (folder / "large.toml").write_text("delay_bins = 1024\ndoppler_bins = 64\n")
     otfs("tx", "--radio", f"file:{folder}/clean.cf32", "--frames", LONG_FRAMES)
     for name, channel in CHANNELS.items():
-        otfs(
-            "channel",
-            "--radio",
-            f"file:{folder}/clean.cf32",
-            "--to",
-            f"file:{folder}/{name}.cf32",
-            *RATE,
-            *channel,
-        )
+        ends = ["--radio", f"file:{folder}/clean.cf32", "--to", f"file:{folder}/{name}.cf32"]
+        otfs("channel", *ends, *RATE, *channel)
     os.sync()
 
 
@@ -97,16 +91,8 @@ def receive(folder: Path, name: str, frames: int, *words: object) -> Run:
     with (folder / f"{name}.cf32").open("rb") as file:  # into the page cache, so that the disk is not timed
         while file.read(1 << 20):
             pass
-    run = otfs(
-        "rx",
-        "--radio",
-        f"file:{folder}/{name}.cf32",
-        *RATE,
-        "--seconds",
-        seconds,
-        *words,
-        may_fail=name == "noise",
-    )
+    source = ["--radio", f"file:{folder}/{name}.cf32", *RATE, "--seconds", seconds]
+    run = otfs("rx", *source, *words, may_fail=name == "noise")
     if name != "noise" and run.events[-1]["frames_ok"] < 0.99 * frames:
         raise SystemExit(f"only {run.events[-1]['frames_ok']} of {frames} frames decoded on {name}")
     return run
@@ -138,9 +124,8 @@ def one_round(folder: Path) -> Iterator[tuple[str, float]]:
     rate = 3 * symbols / otfs("tx", "--radio", "file:/dev/null", "--frames", 3 * LONG_FRAMES).streaming_cpu_s
     yield "tx, Msym/CPU s", rate / 1e6
     yield "  over receiving on awgn", rate / rates["awgn"]
-    channel = ["--channel", "eva", "--doppler-hz", 70, "--snr-db", 25]
     small, large = (
-        otfs("bench", *RATE, *channel, "--waveform", name) for name in ("default", folder / "large.toml")
+        otfs("bench", *RATE, *SLOW_FADING, "--waveform", name) for name in ("default", folder / "large.toml")
     )
     yield "time a symbol, 1024x64 over 128x32", stage(small, "receiver") / stage(large, "receiver")
     yield "LDPC, Mbit/CPU s", stage(small, "LDPC", "payload_bits_per_cpu_s") / 1e6
@@ -171,19 +156,7 @@ def main() -> None:
         if not arguments.quick:
             cold_s = otfs("loopback", "--frames", 1, cache=folder / "cold").wall_s
             print(f"{'cold start of loopback, s':<42}{cold_s:>8.3g}")
-            run = otfs(
-                "loopback",
-                "--realtime",
-                *RATE,
-                "--channel",
-                "eva",
-                "--doppler-hz",
-                70,
-                "--snr-db",
-                25,
-                "--seconds",
-                60,
-            )
+            run = otfs("loopback", "--realtime", *RATE, *SLOW_FADING, "--seconds", 60)
             counts = {
                 key: run.events[-1][key] for key in ("frames_sent", "frames_ok", "overruns", "underruns")
             }

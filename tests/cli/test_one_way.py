@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import pytest
+import sigmf
 
 from tests.command import OTFS, finished, free_port, otfs, started
 from transceiver.cli.main import COMMANDS
@@ -331,6 +332,20 @@ def test_a_misnamed_capture_is_diagnosed(stored, name, tmp_path):
     result = otfs("rx", "--radio", f"file:{tmp_path / name}", "--json")
     assert (result.status, result.summary["cause"]) == (1, "wrong_format")
     assert f"--format {stored}" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["air", "air.sigmf", "air.sigmf-data"])
+def test_tx_writes_sigmf_that_the_reference_library_opens(name, tmp_path):
+    for target in (name, "again.cf32"):
+        otfs("tx", "--radio", f"file:{tmp_path / target}", "--sample-rate", "1M", "--frames", 3, "--seed", 7)
+    recording = sigmf.fromfile(str(tmp_path / name))
+    recording.validate()
+    np.testing.assert_array_equal(
+        recording.read_samples(), np.fromfile(tmp_path / "again.cf32", np.complex64)
+    )
+    result = otfs("rx", "--radio", f"file:{tmp_path / name}", "--json")
+    assert (result.events[0]["sample_rate_hz"], result.summary["frames_ok"]) == (1e6, 3)
+    assert not list(tmp_path.glob(".*"))
 
 
 def test_a_port_in_use_is_named():

@@ -66,9 +66,8 @@ class Route:
         since_s = (times_s - self._times_s[before])[:, None]
         span_s = (self._times_s[after] - self._times_s[before])[:, None]
         share = np.clip(since_s / np.where(span_s > 0, span_s, np.inf), 0, 1)
-        amplitudes, delays_s, dopplers_hz = (1 - share) * self._table[:, before] + share * self._table[
-            :, after
-        ]
+        earlier, later = self._table[:, before], self._table[:, after]
+        amplitudes, delays_s, dopplers_hz = (1 - share) * earlier + share * later
         cycles = self._cycles[before] + since_s * (self._table[2, before] + dopplers_hz) / 2
         return (amplitudes * np.exp(2j * np.pi * cycles)).astype(np.complex64), delays_s
 

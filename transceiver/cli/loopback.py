@@ -74,20 +74,15 @@ def command(
     from transceiver.modem.transmitter import Transmitter
     from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ
 
-    scheme, rate_hz, waveform = (
-        get_mcs(mcs),
-        sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ,
-        load_waveform(waveform_name or "default"),
-    )
+    scheme, rate_hz = get_mcs(mcs), sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ
+    waveform = load_waveform(waveform_name or "default")
     keep_input_safe(input_name, output_name)
     check_sink(output_name, overwrite)
     if not (frames or seconds or input_name):
-        # Someone who wants to watch needs it to go on, and at a pace that can be watched.
-        realtime, seconds = (
-            (True, None)
-            if view.wanted
-            else (realtime, min(_DEFAULT_SECONDS, _DEFAULT_MOST_SAMPLES / rate_hz))
-        )
+        if view.wanted:  # it must go on, and at a pace that can be watched
+            realtime = True
+        else:
+            seconds = min(_DEFAULT_SECONDS, _DEFAULT_MOST_SAMPLES / rate_hz)
     most = frame_limit(frames, seconds, waveform.frame_samples / rate_hz)
     output = Output(as_json, stdout_taken=output_name == "-")
     with ExitStack() as stack:

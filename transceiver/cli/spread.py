@@ -13,12 +13,12 @@ from transceiver.cli.output import Output
 from transceiver.errors import InputError
 from transceiver.overwriting import refuse_overwrite
 
+Picture = Annotated[Path, typer.Option("--output", help="The picture: .png, .svg or .pdf.")]
+
 
 def command(
     profile: ProfileOptions,
-    picture: Annotated[Path, typer.Option("--output", help="The picture: .png, .svg or .pdf.")] = Path(
-        "spread.png"
-    ),
+    picture: Picture = Path("spread.png"),
     doppler_hz: DopplerHz = 100.0,
     seed: Seed = 0,
     rolloff: Annotated[

@@ -13,10 +13,10 @@ import typer
 
 from transceiver.cli.channel_options import ImpairmentOptions, ProfileOptions, Seed
 from transceiver.cli.groups import count
+from transceiver.cli.lists import numbers, words
 from transceiver.cli.options import Json, Overwrite, SampleRate
 from transceiver.cli.output import Output
 from transceiver.cli.running import compile_notice, stop_on_signals
-from transceiver.config.quantity import parse_quantity
 from transceiver.errors import InputError, LinkError
 from transceiver.modem.mcs import DEFAULT_MCS, MCS_TABLE, get_mcs
 from transceiver.overwriting import refuse_overwrite
@@ -28,6 +28,7 @@ MAX_POINTS = 10_000
 _HEADING = (
     f"{'Waveform':<16}{'MCS':<15}{'Receiver':<9}{'Doppler':>9}{'Es/N0':>9}{'Lost':>13}{'FER':>10}{'BER':>10}"
 )
+OutputStem = Annotated[Path, typer.Option("--output", help="Writes NAME.csv, NAME.png and NAME.jsonl.")]
 
 
 def _many(flag: str, help: str) -> Any:
@@ -53,9 +54,7 @@ def command(
     errors: Annotated[int, _limit("--errors", "At this many lost frames...")] = 100,
     min_frames: Annotated[int, _limit("--min-frames", "...but not before this many frames...")] = 100,
     frames: Annotated[int, _limit("--frames", "...or else at this many frames.")] = 2000,
-    name: Annotated[Path, typer.Option("--output", help="Writes NAME.csv, NAME.png and NAME.jsonl.")] = Path(
-        "sweep"
-    ),
+    name: OutputStem = Path("sweep"),
     workers: Annotated[int | None, count("--workers", help="Processes; by default one a core.")] = None,
     scheduler: Annotated[
         str | None, typer.Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler.")
@@ -77,13 +76,13 @@ def command(
     from transceiver.measure.sweep.trial import Point, run_batch
     from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ
 
-    rate_hz, schemes = sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ, _words(mcs, DEFAULT_MCS)
+    rate_hz, schemes = sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ, words(mcs, DEFAULT_MCS)
     axes = (
-        {word: load_waveform(word) for word in _words(waveform, "default")}.items(),
+        {word: load_waveform(word) for word in words(waveform, "default")}.items(),
         {scheme.name: None for scheme in (MCS_TABLE if schemes == ["all"] else map(get_mcs, schemes))},
-        {word.lower(): None for word in _words(receiver, "fast")},
-        _numbers(doppler_hz, "100", "Hz", "--doppler-hz"),
-        _numbers(snr_db, "0:20:2", "dB", "--snr-db"),
+        {word.lower(): None for word in words(receiver, "fast")},
+        numbers(doppler_hz, "100", "Hz", "--doppler-hz"),
+        numbers(snr_db, "0:20:2", "dB", "--snr-db"),
     )
     if math.prod(map(len, axes)) > MAX_POINTS:
         raise InputError(f"that makes {math.prod(map(len, axes))} points; the limit is {MAX_POINTS}")
@@ -141,27 +140,6 @@ def command(
     _summarise(results, output, table, picture)
     if finished < len(results):
         raise LinkError(f"stopped after {finished} of {len(results)} points; run the same command to resume")
-
-
-def _words(given: list[str] | None, default: str) -> list[str]:
-    words = [word.strip() for text in given or () for word in text.split(",") if word.strip()]
-    return list(dict.fromkeys(words)) or [default]
-
-
-def _numbers(given: list[str] | None, default: str, unit: str, flag: str) -> list[float]:
-    values: list[float] = []
-    for word in _words(given, default):
-        try:
-            first, *rest = (parse_quantity(part, unit) for part in word.split(":"))
-        except InputError as error:
-            raise InputError(f"{flag}: {error}") from None
-        last, step = (*rest, 1.0)[:2] if rest else (first, 1.0)
-        if len(rest) > 2 or step <= 0 or not 0 <= (last - first) / step < MAX_POINTS:
-            raise InputError(
-                f"{flag}: a range is FIRST:LAST:STEP, rising, with at most {MAX_POINTS} values, not {word}"
-            )
-        values += [round(first + i * step, 9) for i in range(int((last - first) / step + 1e-9) + 1)]
-    return list(dict.fromkeys(values))
 
 
 def _describe(row: dict[str, Any]) -> str:

@@ -2,8 +2,10 @@
 
 from contextlib import suppress
 from dataclasses import asdict
+from typing import Annotated
 
 from transceiver.cli.capture_options import SampleFormat
+from transceiver.cli.groups import count
 from transceiver.cli.options import (
     Frames,
     Input,
@@ -37,6 +39,10 @@ def command(
     frames: Frames = None,
     seconds: Seconds = None,
     sample_format: SampleFormat = None,
+    seed: Annotated[
+        int | None,
+        count("--seed", least=0, help="Fixes the stream id, so that the samples can be made again."),
+    ] = None,
     interval_s: Interval = 1.0,
     as_json: Json = False,
 ) -> None:
@@ -45,6 +51,7 @@ def command(
     from transceiver.link.threads import Crew
     from transceiver.link.transmitting import Transmitting
     from transceiver.link.udp import UdpSource
+    from transceiver.modem.frame import STREAM_ID_MODULUS
     from transceiver.modem.transmitter import Transmitter
 
     scheme, to_file, piped = get_mcs(mcs), is_file(spec), spec.lower() == "file:-"
@@ -62,7 +69,12 @@ def command(
             frame_s = waveform.frame_samples / rate_hz
             most = frame_limit(frames, seconds, frame_s)
             sender = Transmitting(
-                radio, Transmitter(waveform, scheme), source, kind, most, bursts=not to_file
+                radio,
+                Transmitter(waveform, scheme, seed and seed % STREAM_ID_MODULUS),
+                source,
+                kind,
+                most,
+                bursts=not to_file,
             )
             counters = Counters(
                 lambda: {

@@ -38,17 +38,14 @@ class Timing:
 
     def row(self) -> dict[str, Any]:
         mean_s = float(np.mean(self.seconds))
+        median_s, tail_s, worst_s = np.quantile(self.seconds, [0.5, 0.99, 1]).tolist()
         return {
             "stage": self.stage,
             "symbols_per_cpu_s": self.symbols and self.symbols / mean_s,
             "payload_bits_per_cpu_s": self.payload_bits and self.payload_bits / mean_s,
-            **dict(
-                zip(
-                    ("p50_s", "p99_s", "worst_s"),
-                    np.quantile(self.seconds, [0.5, 0.99, 1]).tolist(),
-                    strict=True,
-                )
-            ),
+            "p50_s": median_s,
+            "p99_s": tail_s,
+            "worst_s": worst_s,
         }
 
 
@@ -104,9 +101,7 @@ class Bench:
         code = LdpcCode(_LDPC_BITS, 2 * _LDPC_BITS)
         words = self._rng.normal(64, 50, (count, code.coded_bits)).astype(np.int16)
         code.decode(words[0])
-        seconds = _each(lambda llrs: code.decode(llrs, _LDPC_ITERATIONS, stop_early=False).converged, words)[
-            1
-        ]
+        _, seconds = _each(lambda llrs: code.decode(llrs, _LDPC_ITERATIONS, False).converged, words)
         yield Timing(f"LDPC k={_LDPC_BITS}, {_LDPC_ITERATIONS} iterations", seconds, None, _LDPC_BITS)
 
     def _timing(self, stage: str, seconds: list[float]) -> Timing:

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Literal, get_args
+from numbers import Real
+from typing import Any, Literal, get_args
 
 from transceiver.errors import InputError
 from transceiver.modem.mcs import Mcs, get_mcs
@@ -23,12 +23,12 @@ _MAX_GUARDED_DOPPLER_BINS = 256
 _MAX_GUARDED_DELAY_SPREAD = 120
 _MAX_GUARDED_DELAY_BINS = 2048
 _LIMITS: dict[str, tuple[type, float, float]] = {
-    "delay_bins": (Integral, 1, 16_384),
-    "doppler_bins": (Integral, 1, 16_384),
-    "samples_per_symbol": (Integral, 2, 16),
-    "rolloff": (Real, 0.05, 1.0),
-    "delay_spread_symbols": (Integral, 0, 1024),
-    "spread_pilot_fraction": (Real, 0.01, 0.5),
+    "delay_bins": (int, 1, 16_384),
+    "doppler_bins": (int, 1, 16_384),
+    "samples_per_symbol": (int, 2, 16),
+    "rolloff": (float, 0.05, 1.0),
+    "delay_spread_symbols": (int, 0, 1024),
+    "spread_pilot_fraction": (float, 0.01, 0.5),
 }
 
 
@@ -50,10 +50,11 @@ class Waveform:
     def __post_init__(self) -> None:
         for name, (kind, low, high) in _LIMITS.items():
             value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:  # type: ignore[operator]
-                noun = "a whole number" if kind is Integral else "a number"
+            number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+            if not low <= number <= high or kind(number) != number:
+                noun = "a whole number" if kind is int else "a number"
                 raise InputError(f"{name} must be {noun} from {low} to {high}, not {value!r}")
-            object.__setattr__(self, name, int(value) if kind is Integral else float(value))  # type: ignore[call-overload,arg-type]
+            object.__setattr__(self, name, kind(number))
         for name, choices in (("pilot", get_args(Pilot)), ("modulation", get_args(Modulation))):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")

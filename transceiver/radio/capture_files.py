@@ -22,8 +22,8 @@ def open_capture(name: str, sample_format: str | None = None) -> Capture:
     path, suffix = Path(name), Path(name).suffix.lower()
     if name == "-":
         return Capture([Segment(name, part_type(sample_format or "cf32"))])
-    if not path.exists() and Path(name + ".sigmf-meta").exists():
-        path, suffix = Path(name + ".sigmf-meta"), ".sigmf-meta"
+    if not path.exists() and (pair := Path(name.removesuffix(".sigmf") + ".sigmf-meta")).exists():
+        path, suffix = pair, pair.suffix
     if not path.exists() or path.is_dir() or not os.access(path, os.R_OK):
         reason = "it is a folder" if path.is_dir() else "permission denied"
         raise InputError(f"cannot read {name or 'file:'}: {reason if path.exists() else 'no such file'}")

@@ -1,42 +1,21 @@
 """A file as a radio: a capture to receive from, or a file to transmit into."""
 
 import os
-import sys
-import time
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from pathlib import Path
 
 from transceiver.arrays import Samples
-from transceiver.config.utc import format_utc
 from transceiver.dsp.oscillator import Oscillator
 from transceiver.dsp.resampler import Resampler
 from transceiver.errors import InputError, RadioError
-from transceiver.overwriting import refuse_overwrite
 from transceiver.radio.base import Block, RadioSettings
 from transceiver.radio.capture import Capture
-from transceiver.radio.capture_files import SIGMF_SUFFIXES, open_capture
-from transceiver.radio.sample_formats import ALIASES, from_samples, part_type
-from transceiver.radio.sigmf_writer import SigmfWriter, write_whole
+from transceiver.radio.capture_files import open_capture
+from transceiver.radio.file_writers import Writer, create_writer
 from transceiver.radio.simulated import SimulatedRadio
 
 _BLOCK_SAMPLES = 1 << 18
 _LIKELY_FORMATS = ("cf32", "cs16", "cs8", "cu8", "cf64", "cf32_be", "ci16_be")
-
-
-class _RawWriter:
-    def __init__(self, name: str, sample_format: str, overwrite: bool) -> None:
-        self._part = part_type(sample_format)
-        if name != "-":
-            refuse_overwrite(name, overwrite)
-        target = sys.stdout.fileno() if name == "-" else name
-        self._file = open(target, "wb", buffering=0, closefd=name != "-")  # noqa: SIM115
-
-    def write(self, samples: Samples) -> None:
-        write_whole(self._file, from_samples(samples, self._part).data)
-
-    def close(self) -> None:
-        self._file.close()
 
 
 class FileRadio(SimulatedRadio):
@@ -46,10 +25,10 @@ class FileRadio(SimulatedRadio):
         if transmit and receive:
             raise InputError("a file carries one direction; use zmq: or a full-duplex radio for both")
         self._name = name = os.path.expanduser(name)  # after "file:", the shell leaves a ~ alone
-        self._writer: _RawWriter | SigmfWriter | None = None
+        self._writer: Writer | None = None
         if transmit:
             super().__init__(settings, transmit, receive)
-            self._writer = self._create()
+            self._writer = create_writer(name, self.settings)
             return
         self._capture = capture = open_capture(name, settings.sample_format)
         stored_rate_hz = settings.capture_rate_hz or capture.sample_rate_hz
@@ -72,32 +51,6 @@ class FileRadio(SimulatedRadio):
         ratio = self._rate_hz / stored_rate_hz
         oscillator = Oscillator(-offset_hz, stored_rate_hz) if offset_hz else None
         self._blocks = self._convert(capture, ratio, oscillator, Resampler(ratio) if ratio != 1 else None)
-
-    def _create(self) -> _RawWriter | SigmfWriter:
-        name, settings, suffix = self._name, self.settings, Path(self._name).suffix.lower()
-        try:
-            if suffix in SIGMF_SUFFIXES[:2]:
-                writer = SigmfWriter(
-                    name,
-                    settings.sample_format or "cf32",
-                    self._rate_hz,
-                    settings.metadata,
-                    settings.overwrite,
-                )
-                carrier = {"core:frequency": settings.tx_frequency_hz} if settings.tx_frequency_hz else {}
-                writer.begin_capture({"core:datetime": format_utc(time.time(), "microseconds")} | carrier)
-                return writer
-            sample_format = settings.sample_format or ("cf32" if name in ("-", "/dev/null") else suffix[1:])
-            if suffix in (".sigmf", ".wav", ".npy") or not (
-                settings.sample_format or sample_format in ALIASES
-            ):
-                raise InputError(
-                    f"cannot write samples to {name or 'file:'}; end the name in .sigmf-meta, .cf32, "
-                    ".cs16, .cs8 or .cu8 (`otfs tx` takes any name with --format)"
-                )
-            return _RawWriter(name, sample_format, settings.overwrite)
-        except OSError as error:
-            raise InputError(f"cannot write {name}: {error.strerror}") from None
 
     def _convert(
         self, capture: Capture, ratio: float, oscillator: Oscillator | None, resampler: Resampler | None

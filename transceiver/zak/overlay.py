@@ -25,9 +25,8 @@ def isfft(grid: ArrayLike) -> Complexes:
 
 def sfft(symbols: ArrayLike) -> Complexes:
     """The inverse of `isfft`."""
-    return scipy.fft.fft(scipy.fft.ifft(as_grid(symbols), norm="ortho"), axis=-2, norm="ortho").swapaxes(
-        -1, -2
-    )
+    delays = scipy.fft.ifft(as_grid(symbols), norm="ortho")
+    return scipy.fft.fft(delays, axis=-2, norm="ortho").swapaxes(-1, -2)
 
 
 def rectangular_pulse(delay_bins: int, doppler_bins: int) -> Reals:

@@ -48,12 +48,11 @@ class Result:
         ber_low, ber_high = interval(bit_errors, bits, counts.frames)
         fer = counts.frame_errors / counts.frames if counts.frames else None
         rate_bps = point.waveform.payload_rate_bps(point.mcs, point.sample_rate_hz)
+        uncoded = get_mcs(point.mcs).name.partition("-")[0] + "-uncoded"
         return {
             "sweep_format": SWEEP_FORMAT,
             "waveform": point.waveform_name,
-            "mcs": get_mcs(point.mcs).name.partition("-")[0] + "-uncoded"
-            if point.known_channel
-            else point.mcs,
+            "mcs": uncoded if point.known_channel else point.mcs,
             "receiver": point.receiver,
             "known_channel": point.known_channel,
             "sample_rate_hz": point.sample_rate_hz,

@@ -1,0 +1,92 @@
+"""Choosing, by its name, how to write a file of samples."""
+
+import os
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+from typing import Protocol
+
+from transceiver.arrays import Samples
+from transceiver.config.utc import format_utc
+from transceiver.errors import InputError, RadioError
+from transceiver.overwriting import refuse_overwrite
+from transceiver.radio.base import DEFAULT_SAMPLE_RATE_HZ, RadioSettings
+from transceiver.radio.sample_formats import ALIASES, from_samples, part_type
+from transceiver.radio.sigmf_writer import SigmfWriter, write_whole
+
+
+class Writer(Protocol):
+    def write(self, samples: Samples) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def create_writer(name: str, settings: RadioSettings) -> Writer:
+    """A name with no extension stands for a SigMF pair, as it does when reading."""
+    suffix, sample_format = Path(name).suffix.lower(), settings.sample_format
+    is_stream = name == "-" or (os.path.exists(name) and not os.path.isfile(name))
+    try:
+        if suffix == ".sigmf":
+            return _ArchiveWriter(Path(name), settings)
+        if suffix in (".sigmf-meta", ".sigmf-data") or (name and not (suffix or sample_format or is_stream)):
+            return _pair_writer(Path(name), settings)
+        if suffix[1:] in ALIASES or is_stream or (sample_format and suffix not in (".wav", ".npy")):
+            named = suffix if suffix[1:] in ALIASES else "cf32"
+            return _RawWriter(name, sample_format or named, settings.overwrite)
+    except OSError as error:
+        raise InputError(f"cannot write {name}: {error.strerror}") from None
+    raise InputError(
+        f"cannot write samples to {name or 'file:'}; end the name in .sigmf-meta, .sigmf, .cf32, .cs16, "
+        ".cs8 or .cu8 (`otfs tx` takes any name with --format)"
+    )
+
+
+def _pair_writer(path: Path, settings: RadioSettings) -> SigmfWriter:
+    rate_hz = settings.sample_rate_hz or DEFAULT_SAMPLE_RATE_HZ
+    writer = SigmfWriter(
+        path, settings.sample_format or "cf32", rate_hz, settings.metadata, settings.overwrite
+    )
+    carrier = {"core:frequency": settings.tx_frequency_hz} if settings.tx_frequency_hz else {}
+    writer.begin_capture({"core:datetime": format_utc(time.time(), "microseconds")} | carrier)
+    return writer
+
+
+class _RawWriter:
+    def __init__(self, name: str, sample_format: str, overwrite: bool) -> None:
+        self._part = part_type(sample_format)
+        if name != "-":
+            refuse_overwrite(name, overwrite)
+        target = sys.stdout.fileno() if name == "-" else name
+        self._file = open(target, "wb", buffering=0, closefd=name != "-")  # noqa: SIM115
+
+    def write(self, samples: Samples) -> None:
+        write_whole(self._file, from_samples(samples, self._part).data)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _ArchiveWriter:
+    """A tar file states each member's size first, so the pair is written beside it and packed at the end."""
+
+    def __init__(self, path: Path, settings: RadioSettings) -> None:
+        refuse_overwrite(path, settings.overwrite)
+        self._path = path
+        self._folder = tempfile.TemporaryDirectory(prefix=".otfs-", dir=path.parent)
+        self._pair = _pair_writer(Path(self._folder.name, path.name), settings)
+
+    def write(self, samples: Samples) -> None:
+        self._pair.write(samples)
+
+    def close(self) -> None:
+        self._pair.close()
+        if not self._pair.meta_path.exists():
+            return
+        try:
+            with self._folder, tarfile.open(self._path, "w", format=tarfile.PAX_FORMAT) as archive:
+                for member in (self._pair.data_path, self._pair.meta_path):
+                    archive.add(member, f"{self._path.stem}/{member.name}")
+        except OSError as error:
+            raise RadioError(f"cannot write {self._path}: {error.strerror}") from None
