@@ -76,6 +76,18 @@ def test_a_slow_receiver_gets_the_tail_from_a_transmitter_that_closes(transport,
     sender.join()
 
 
+@pytest.mark.parametrize("pattern", ["push", "pub", "rep"])
+def test_in_real_time_a_waiting_receiver_gets_the_first_samples(pattern, monkeypatch):
+    monkeypatch.setattr("transceiver.radio.zmq._GREETING_S", 60)  # so that a busy host cannot fail this
+    monkeypatch.setattr("transceiver.radio.zmq._SUBSCRIBING_S", 1)
+    address, paced = f"{endpoint()},pattern={pattern}", RadioSettings(realtime=True)
+    with open_radio(f"zmq:rx={address}", paced, receive=True) as rx:
+        assert rx.read() is None
+        with open_radio(f"zmq:tx={address},end=off", paced, transmit=True) as tx:
+            write_all(tx, RAMP[:100], threading.Event())
+            np.testing.assert_array_equal(first_block(rx).samples, RAMP[:100])
+
+
 @pytest.mark.parametrize("pattern", ["push", "pub"])
 def test_a_slow_receiver_is_told_exactly_what_it_lost(pattern):
     paced = RadioSettings(realtime=True, relayed=True)

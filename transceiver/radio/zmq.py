@@ -29,7 +29,9 @@ _KERNEL_BUFFER_BYTES = 1 << 18
 _REQUEST_PATIENCE_S = 2.0
 _REDIAL_S = 2.0
 _QUIET_WAIT_S = 5.0
-_DRAIN_POLL_S = 0.005
+_PEER_POLL_S = 0.005
+_GREETING_S, _SUBSCRIBING_S = 0.5, 0.05
+"""A receiver that is already running calls again every 0.1 to 0.2 s, and subscribes once it is through."""
 _DRAIN_S, _PACED_DRAIN_S, _HURRIED_DRAIN_S = 10.0, 1.0, 0.3
 
 _log = logging.getLogger(__name__)
@@ -49,6 +51,8 @@ class ZmqRadio(SimulatedRadio):
         self._hung_up_s: float | None = None
         self._blocked_s = 0.0
         self._ended = False
+        lossy = self.realtime or self._address.pattern == "pub"
+        self._greet_until_s = time.monotonic() + _GREETING_S if lossy else 0.0
         self._last_message: zmq.MessageTracker | None = None
         self.tx_endpoint: str | None = None
         self._context = zmq.Context()
@@ -141,6 +145,9 @@ class ZmqRadio(SimulatedRadio):
         return Block(samples, gap=lost != 0, lost_samples=lost if lost > 0 else None)
 
     def write(self, samples: Samples, timeout_s: float = 0.1) -> int:
+        self._check("transmitting")
+        if not self._greeted(timeout_s):
+            return 0
         piece = self._next_piece(samples, _MESSAGE_SAMPLES)
         if not piece.size:
             return 0
@@ -149,6 +156,19 @@ class ZmqRadio(SimulatedRadio):
         self._sent += (count := piece.size if self.realtime else count)
         self._note_wait(0.0 if count else self._blocked_s + timeout_s)
         return count
+
+    def _greeted(self, timeout_s: float) -> bool:
+        """Where samples are sent whether or not anyone listens, hold the first ones for a waiting receiver."""
+        deadline_s = time.monotonic() + timeout_s
+        while (now_s := time.monotonic()) < self._greet_until_s:
+            if self._peers.connected and self.wait_for_peer(0.0):
+                self._greet_until_s = 0.0
+                time.sleep(_SUBSCRIBING_S if self._address.pattern == "pub" else 0.0)
+            elif now_s >= deadline_s:
+                return False
+            else:
+                time.sleep(_PEER_POLL_S)
+        return True
 
     def _note_wait(self, blocked_s: float) -> None:
         if self._blocked_s <= _QUIET_WAIT_S < blocked_s:
@@ -172,7 +192,7 @@ class ZmqRadio(SimulatedRadio):
                 self._note_wait(self._blocked_s + timeout_s)
                 return False
             was_taken = taken
-            time.sleep(_DRAIN_POLL_S)
+            time.sleep(_PEER_POLL_S)
         return True
 
     def _all_taken(self) -> bool:
