@@ -15,7 +15,7 @@ from tests.command import finished, free_port, started
 from transceiver.errors import RadioError
 from transceiver.link.transmitting import write_all
 from transceiver.radio import RadioSettings, open_radio
-from transceiver.radio.zmq_tags import read_header, tag_header
+from transceiver.radio.zmq.tags import read_header, tag_header
 
 RAMP = np.arange(200_000).astype(np.complex64)
 SYSTEM_PYTHON = "/usr/bin/python3"
@@ -78,8 +78,10 @@ def test_a_slow_receiver_gets_the_tail_from_a_transmitter_that_closes(transport,
 
 @pytest.mark.parametrize("pattern", ["push", "pub", "rep"])
 def test_in_real_time_a_waiting_receiver_gets_the_first_samples(pattern, monkeypatch):
-    monkeypatch.setattr("transceiver.radio.zmq._GREETING_S", 60)  # so that a busy host cannot fail this
-    monkeypatch.setattr("transceiver.radio.zmq._SUBSCRIBING_S", 1)
+    monkeypatch.setattr(
+        "transceiver.radio.zmq.sender._GREETING_S", 60
+    )  # so that a busy host cannot fail this
+    monkeypatch.setattr("transceiver.radio.zmq.sender._SUBSCRIBING_S", 1)
     address, paced = f"{endpoint()},pattern={pattern}", RadioSettings(realtime=True)
     with open_radio(f"zmq:rx={address}", paced, receive=True) as rx:
         assert rx.read() is None

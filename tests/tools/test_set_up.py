@@ -11,7 +11,7 @@ import pytest
 
 from tests.command import otfs
 from tools.link_soapy import link_binding
-from transceiver.radio.zmq_address import parse_address
+from transceiver.radio.zmq.address import parse_address
 
 ROOT = Path(__file__).resolve().parents[2]
 
