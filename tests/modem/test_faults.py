@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.plain_channel import noisy, padded, receive, shifted, transmit
@@ -14,6 +14,7 @@ from transceiver.modem.waveform import Waveform
 
 WAVEFORM = Waveform()
 FRAME = WAVEFORM.frame_samples
+FILTER_REACH = WAVEFORM.pulse_span_symbols * WAVEFORM.samples_per_symbol
 RECORDINGS = {
     "usrp_n210_wifi_20Msps.cs16": np.int16,
     "powder_x310_noise_250ksps.cs16": np.int16,
@@ -47,9 +48,11 @@ def stream():
     | st.builds(lambda n, d: n * FRAME + d, st.integers(1, 5), st.integers(-500, 500)),
     length=st.integers(1, 3 * FRAME) | st.sampled_from([1, 2, 16, 256, 2040, 4096, FRAME, 2 * FRAME, 16384]),
 )
+@example(start=2 * FRAME - 14, length=FRAME)  # all of one frame, and nothing of the margins read with it
+@example(start=0, length=FRAME - 100)  # ends too near the next preamble for the search to see that
 def test_only_the_frames_touched_are_lost(stream, fault, start, length):
     sent, samples = stream
-    touched = range(start // FRAME, (start + length - 1) // FRAME + 1)
+    touched = range((start - FILTER_REACH) // FRAME, (start + length + FILTER_REACH) // FRAME + 1)
     assert set(receive(WAVEFORM, FAULTS[fault](samples, start, start + length)).lost(sent)) <= set(touched)
 
 

@@ -38,7 +38,10 @@ class Synchroniser:
 
     The search then restarts inside the earlier frame, since lost samples bring the next one forward.
     If it finds nothing, but pilots lie where they were expected, the preamble was in a fade and the
-    frame is taken without it. Every step depends on sample numbers alone, never on the chunking.
+    frame is taken without it. A frame that the search finds may have one right before it, whose
+    preamble lay too close to a loud burst to stand out, so that place is tried too.
+
+    Every step depends on sample numbers alone, never on the chunking.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -69,17 +72,18 @@ class Synchroniser:
         )
         bank = matched_filter_bank(waveform.rolloff, sps, waveform.pulse_span_symbols)
         self._constants = (geometry, bank, layout.preamble, *pilot, layout.pilot_body)
-        self._history = 2 * search.lead + self._ramp + self._margin
+        self._history = 2 * (search.lead + self._margin) + self._ramp + self._frame
         self._lookahead = 2 * (self._frame + self._margin) + search.span + search.lag
         self._last: Track | None = None
         self._restart(0)
 
     def _restart(self, first: int) -> None:
-        capacity = 3 * (self._history + self._lookahead) + _SPARE_SAMPLES
+        capacity = 2 * (self._history + self._lookahead) + _SPARE_SAMPLES
         self._buffer = SampleBuffer(capacity, self._history, first)
         self._stream_end = math.inf
         self._cursor = first - self._search.lead // 2  # an offset can put the first peak before the start
         self._clear_until = -math.inf
+        self._stream_start = first
         self._sightings: deque[Sighting] = deque()
         self._expected: Track | None = None
         self._faded: Capture | None = None
@@ -114,7 +118,9 @@ class Synchroniser:
                 if not self._holds(sighting.peak_sample):
                     return
                 track = first_track(*sighting, self._waveform.channel_taps, self._last)
-                yield self._accept(next(self._lock(track, 1))[0])
+                capture = next(self._lock(track, 1))[0]
+                yield from self._look_back(capture.track)
+                yield self._accept(capture)
             elif self._cursor + search.span + search.lag <= self._buffer.end:
                 first = self._cursor - search.lead
                 found = search.scan(self._buffer.read(first, self._cursor + search.span + search.lag))
@@ -124,6 +130,13 @@ class Synchroniser:
                 self._cursor += search.span
             else:
                 return
+
+    def _look_back(self, track: Track) -> Iterator[Capture]:
+        peak_sample = track.peak_sample - self._frame / (1 + track.clock_error)
+        if peak_sample > max(self._clear_until, self._stream_start):
+            capture, preamble_seen, _ = next(self._lock(track._replace(peak_sample=peak_sample), 1))
+            if preamble_seen:
+                yield capture
 
     def _searched_until(self) -> float:
         return self._sightings[0].peak_sample if self._sightings else self._cursor
