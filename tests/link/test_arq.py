@@ -20,12 +20,12 @@ TIMING = Timing(wait_s=20, timeout_s=10)
 
 
 class Air:
-    """Two stations, each with one frame a slot. A repeat may overtake or trail other frames."""
+    """Two stations, each with one frame a slot. A repeat may trail later frames, or with `lead` overtake."""
 
     def __init__(self, seed=0, loss=0.0, repeat=0.0, delay=2, capacities=(380,), leak=False):
         self.random = random.Random(seed)
         self.loss, self.repeat, self.delay, self.capacities, self.leak = loss, repeat, delay, capacities, leak
-        self.slot = 0
+        self.slot = self.lead = 0
         self.identities = itertools.count(1)
         self.order = itertools.count()
         self.flying = []
@@ -60,7 +60,7 @@ class Air:
         if not self.is_lost(side, payload):
             arrivals.append((self.delay, 1 - side))
         while self.random.random() < self.repeat:
-            arrivals.append((self.random.randrange(self.delay + 30), 1 - side))
+            arrivals.append((self.delay + self.random.randrange(-self.lead, 30), 1 - side))
         for delay, target in arrivals:
             heapq.heappush(self.flying, (self.slot + delay, next(self.order), target, payload))
 
@@ -132,6 +132,16 @@ def test_restarts_never_mix_streams_and_the_link_comes_back(air, restarts):
     air.run(recovered)
     for end, messages in air.received.items():
         assert any(messages == stream[: len(messages)] for other, stream in sent.items() if other is not end)
+
+
+@settings(max_examples=30)
+@given(airs)
+def test_frames_out_of_order_may_stall_the_link_but_never_corrupt_it(air):
+    """No radio path lets a frame overtake, and the protocol takes those overtaken as lost."""
+    air.lead, (a, b) = air.delay, air.ends
+    sent = write_all(a, [300] * 10, air.random)
+    air.run(lambda: a.outbound.settled or a.ending)
+    assert air.received[b] == (sent if a.outbound.settled else sent[: len(air.received[b])])
 
 
 def test_a_restart_is_reported_at_once():

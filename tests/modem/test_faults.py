@@ -50,6 +50,7 @@ def stream():
 )
 @example(start=2 * FRAME - 14, length=FRAME)  # all of one frame, and nothing of the margins read with it
 @example(start=0, length=FRAME - 100)  # ends too near the next preamble for the search to see that
+@example(start=3 * FRAME - 301, length=2)  # in a pilot, where it can drag the timing
 def test_only_the_frames_touched_are_lost(stream, fault, start, length):
     sent, samples = stream
     touched = range((start - FILTER_REACH) // FRAME, (start + length + FILTER_REACH) // FRAME + 1)

@@ -32,7 +32,7 @@ MAX_CLOCK_ERROR = 400e-6
 _CLOCK_WANDER_VARIANCE = 0.1e-6**2
 _LIKELY_PREAMBLE = 14.0
 _DC_MEMORY_FRAMES = 64
-_QUIETEST_FRAME = 1e-6
+_QUIETEST_FRAME = 1e-12
 
 
 class Track(NamedTuple):
@@ -106,7 +106,10 @@ def lock(
     dc, dc_frames, level = _level(samples, track, g)
     # A blanked frame has no level of its own, and must not scale its neighbours' edges out of range.
     start = int(track.peak_sample)
-    edges = moments(samples[:start], dc)[1] + moments(samples[start + (preamble.size + g.body_symbols) * sps :], dc)[1]
+    edges = (
+        moments(samples[:start], dc)[1]
+        + moments(samples[start + (preamble.size + g.body_symbols) * sps :], dc)[1]
+    )
     gain = 1 / math.sqrt(level * sps + _QUIETEST_FRAME * edges + 1e-60)
     phases = split_phases(mix(samples, dc, gain, -2 * np.pi * track.offset_cycles / sps), sps)
     clock, clock_variance = track.clock_error, track.clock_variance

@@ -118,9 +118,11 @@ class Synchroniser:
                 if not self._holds(sighting.peak_sample):
                     return
                 track = first_track(*sighting, self._waveform.channel_taps, self._last)
-                capture = next(self._lock(track, 1))[0]
-                yield from self._look_back(capture.track)
-                yield self._accept(capture)
+                capture, *seen = next(self._lock(track, 1))
+                # What was measured in a ruined frame must not mislead the next.
+                track = capture.track if any(seen) else track
+                yield from self._look_back(track)
+                yield self._accept(capture, track)
             elif self._cursor + search.span + search.lag <= self._buffer.end:
                 first = self._cursor - search.lead
                 found = search.scan(self._buffer.read(first, self._cursor + search.span + search.lag))
@@ -152,8 +154,8 @@ class Synchroniser:
             truncated = start + self._frame > self._stream_end + self._margin
             yield Capture(body, track, start, power, truncated), seen[0], seen[1]
 
-    def _accept(self, capture: Capture) -> Capture:
-        self._last = track = capture.track
+    def _accept(self, capture: Capture, track: Track | None = None) -> Capture:
+        self._last = track = track or capture.track
         self._expected = Track(track.peak_sample + self._frame / (1 + track.clock_error), *track[1:])
         self._faded = None
         self._sightings.clear()
