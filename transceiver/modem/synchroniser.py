@@ -75,6 +75,7 @@ class Synchroniser:
         self._history = 2 * (search.lead + self._margin) + self._ramp + self._frame
         self._lookahead = 2 * (self._frame + self._margin) + search.span + search.lag
         self._last: Track | None = None
+        self._latest_start = -self._history
         self._restart(0)
 
     def _restart(self, first: int) -> None:
@@ -92,7 +93,12 @@ class Synchroniser:
         while samples.size:
             oldest = self._cursor - self._search.span - self._history
             samples = samples[self._buffer.append(samples, oldest) :]
-            yield from self._advance()
+            for capture in self._advance():
+                # A ruined frame's timing is loose, but recordings need their annotations in order.
+                if capture.start_sample < self._latest_start:
+                    capture = capture._replace(start_sample=self._latest_start)
+                self._latest_start = capture.start_sample
+                yield capture
 
     def flush(self) -> Iterator[Capture]:
         """Finish the frames that have begun. What comes next is taken as a new stream."""
