@@ -72,7 +72,7 @@ class Correlator:
     """
 
     def __init__(self, templates: Complexes, size: int) -> None:
-        self.size, self.hop = size, (size - templates.shape[1]) // LANES * LANES
+        self.hop = (size - templates.shape[1]) // LANES * LANES
         spectra = scipy.fft.fft(templates, size).conj() / size
         spectra[:, 0] = 0
         bit_reversed = np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()

@@ -53,8 +53,10 @@ class Track(NamedTuple):
 
 
 @kernel
-def _level(samples: Samples, track: Track, g: Geometry) -> tuple[complex, int, float]:
-    """DC, the number of frames that it is averaged over, and the frame's power without it."""
+def _level(samples: Samples, track: Track, g: Geometry) -> tuple[complex, int, float, float]:
+    """DC, the number of frames that it is averaged over, and without it the frame's power and the energy
+    of the samples on either side of the frame.
+    """
     sps = g.samples_per_symbol
     start = int(track.peak_sample)
     body = start + 2 * g.chirp_symbols * sps
@@ -70,9 +72,11 @@ def _level(samples: Samples, track: Track, g: Geometry) -> tuple[complex, int, f
     mean = summed / count
     energy = moments(samples[start:end], mean)[1] / (end - start)
     if abs(mean - track.dc) ** 2 > 9 * energy * sps / count:
-        return mean, 1, energy
-    frames = min(track.dc_frames + 1, _DC_MEMORY_FRAMES)
-    return track.dc + (mean - track.dc) / frames, frames, energy
+        dc, frames = mean, 1
+    else:
+        frames = min(track.dc_frames + 1, _DC_MEMORY_FRAMES)
+        dc = track.dc + (mean - track.dc) / frames
+    return dc, frames, energy, moments(samples[:start], dc)[1] + moments(samples[end:], dc)[1]
 
 
 @kernel
@@ -103,13 +107,8 @@ def lock(
     the preamble was there with the expected offset, and whether the pilots were there.
     """
     sps = g.samples_per_symbol
-    dc, dc_frames, level = _level(samples, track, g)
+    dc, dc_frames, level, edges = _level(samples, track, g)
     # A blanked frame has no level of its own, and must not scale its neighbours' edges out of range.
-    start = int(track.peak_sample)
-    edges = (
-        moments(samples[:start], dc)[1]
-        + moments(samples[start + (preamble.size + g.body_symbols) * sps :], dc)[1]
-    )
     gain = 1 / math.sqrt(level * sps + _QUIETEST_FRAME * edges + 1e-60)
     phases = split_phases(mix(samples, dc, gain, -2 * np.pi * track.offset_cycles / sps), sps)
     clock, clock_variance = track.clock_error, track.clock_variance

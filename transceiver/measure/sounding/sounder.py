@@ -121,7 +121,7 @@ class Sounder:
             clock_offset_ppm=frame.clock_offset_ppm - 1e6 * estimate.drift_symbols / self._cells,
             delay_spread_s=_rms_spread(delay_s, power),
             doppler_spread_hz=_rms_spread(doppler_hz, power),
-            k_factor_db=-decibels(max(power[1:].sum(), 10 ** (-DYNAMIC_RANGE_DB / 10))),
+            k_factor_db=-decibels(power[1:].sum(), -DYNAMIC_RANGE_DB),
             explained=estimate.explained,
             paths=tuple(Echo(*echo) for echo in echoes.tolist()),
         )

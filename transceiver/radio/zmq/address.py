@@ -23,6 +23,10 @@ class ZmqAddress:
     end: str = "on"
     """Whether the mark that ends a stream is sent and obeyed."""
 
+    def is_lossy(self, realtime: bool) -> bool:
+        """Whether samples that a peer cannot take are dropped instead of waited with."""
+        return realtime or self.pattern == "pub"
+
 
 def parse_address(text: str, transmit: bool, receive: bool) -> ZmqAddress:
     fields: dict[str, str] = {}

@@ -8,25 +8,24 @@ import array
 from typing import Any
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
+
+from transceiver.radio.zmq.socket import Monitor
 
 
 class Peers:
     """Make it before the socket is bound, and close it before the socket is."""
 
     def __init__(self, socket: Any) -> None:
-        self._socket = socket
-        self._events = socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        self._monitor = Monitor(socket, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         self._descriptors: set[int] = set()
 
     def update(self) -> None:
         """Call this now and then: ZMQ stalls once thousands of events are left unread."""
-        while self._events.poll(0):
-            event = recv_monitor_message(self._events)
-            note = (
-                self._descriptors.add if event["event"] == zmq.EVENT_ACCEPTED else self._descriptors.discard
-            )
-            note(int(event["value"]))
+        for kind, descriptor in self._monitor.take():
+            if kind == zmq.EVENT_ACCEPTED:
+                self._descriptors.add(descriptor)
+            else:
+                self._descriptors.discard(descriptor)
 
     @property
     def connected(self) -> bool:
@@ -40,8 +39,7 @@ class Peers:
         return sum(map(_queued_bytes, self._descriptors))
 
     def close(self) -> None:
-        self._socket.disable_monitor()
-        self._events.close(linger=0)
+        self._monitor.close()
 
 
 def _queued_bytes(descriptor: int) -> int:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from transceiver.errors import RadioError
 from transceiver.radio.base import Block
@@ -15,6 +14,7 @@ from transceiver.radio.zmq.address import ZmqAddress
 from transceiver.radio.zmq.socket import (
     MAX_MESSAGE_BYTES,
     MESSAGE_SAMPLES,
+    Monitor,
     bounded_socket,
     milliseconds,
     naming_endpoint,
@@ -35,10 +35,10 @@ class ZmqReceiver:
         self._next_sample: int | None = None
         self._requested_s: float | None = None
         self._hung_up_s: float | None = None
-        self._socket = bounded_socket(context, _KINDS[address.pattern], realtime or address.pattern == "pub")
+        self._socket = bounded_socket(context, _KINDS[address.pattern], address.is_lossy(realtime))
         if address.pattern == "pub":
             self._socket.subscribe(b"")
-        self._events = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+        self._monitor = Monitor(self._socket, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         with naming_endpoint(str(address.rx)):
             self._socket.connect(address.rx)
 
@@ -61,9 +61,8 @@ class ZmqReceiver:
 
     def _check_connection(self) -> None:
         """ZMQ hangs up on an oversized message without a word. Only then does it not call again."""
-        while self._events.poll(0):
-            hung_up = recv_monitor_message(self._events)["event"] == zmq.EVENT_DISCONNECTED
-            self._hung_up_s = time.monotonic() if hung_up else None
+        for kind, _ in self._monitor.take():
+            self._hung_up_s = time.monotonic() if kind == zmq.EVENT_DISCONNECTED else None
         if self._hung_up_s is not None and time.monotonic() > self._hung_up_s + _REDIAL_S:
             raise RadioError(
                 f"zmq: {self._address.rx} sent a message of more than {MAX_MESSAGE_BYTES >> 20} MiB, "
@@ -96,6 +95,5 @@ class ZmqReceiver:
         return Block(samples, gap=lost != 0, lost_samples=lost if lost > 0 else None)
 
     def close(self) -> None:
-        self._socket.disable_monitor()
-        self._events.close(linger=0)
+        self._monitor.close()
         self._socket.close()

@@ -33,7 +33,7 @@ class ZmqSender:
         self._blocked_s = 0.0
         self._ended = False
         self._last_message: zmq.MessageTracker | None = None
-        lossy = realtime or address.pattern == "pub"
+        lossy = address.is_lossy(realtime)
         self._greet_until_s = time.monotonic() + _GREETING_S if lossy else 0.0
         self._socket = bounded_socket(context, _KINDS[address.pattern], lossy)
         self._peers = Peers(self._socket)

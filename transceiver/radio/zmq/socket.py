@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from transceiver.errors import InputError
 
@@ -22,6 +23,23 @@ def bounded_socket(context: Any, kind: int, lossy: bool) -> Any:
     socket.maxmsgsize = MAX_MESSAGE_BYTES
     socket.linger = 0
     return socket
+
+
+class Monitor:
+    """A socket's events of the `kinds` given. Make it before the socket is used, and close it first."""
+
+    def __init__(self, socket: Any, kinds: int) -> None:
+        self._socket, self._events = socket, socket.get_monitor_socket(kinds)
+
+    def take(self) -> Iterator[tuple[int, int]]:
+        """The kind and the value of each event since the last call."""
+        while self._events.poll(0):
+            event = recv_monitor_message(self._events)
+            yield event["event"], int(event["value"])
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._events.close(linger=0)
 
 
 @contextmanager
