@@ -53,7 +53,9 @@ def stream():
 @example(start=3 * FRAME - 301, length=2)  # in a pilot, where it can drag the timing
 def test_only_the_frames_touched_are_lost(stream, fault, start, length):
     sent, samples = stream
-    touched = range((start - FILTER_REACH) // FRAME, (start + length + FILTER_REACH) // FRAME + 1)
+    # The matched filter carries a burst that is far above the signal on into the next frame.
+    spill = FILTER_REACH if fault in ("huge", "clipping") else 0
+    touched = range(start // FRAME, (start + length - 1 + spill) // FRAME + 1)
     assert set(receive(WAVEFORM, FAULTS[fault](samples, start, start + length)).lost(sent)) <= set(touched)
 
 
